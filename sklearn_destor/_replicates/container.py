@@ -1,0 +1,146 @@
+"""The packed form that every kind of input is read into."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+
+@dataclass(frozen=True, eq=False)
+class Replicates:
+    """The replicates of n subjects, N rows in all, each subject's rows adjacent.
+
+    Attributes
+    ----------
+    values : ndarray of shape (N, d)
+        Finite, C-contiguous float64.
+    counts : ndarray of shape (n,)
+        Rows per subject; 0 for a subject with no usable row.
+    weights : ndarray of shape (n,) or None
+        Survey weights, on the scale they were given.
+    subject_ids : ndarray of shape (n,)
+        Labels for messages.
+    feature_names : object ndarray of shape (d,) or None
+        Column names, when the input had them.
+    row_subjects : ndarray of shape (n_input_rows,) or None
+        For a table, the subject of every input row, whether or not the row was
+        usable; -1 for an empty row without an id.
+    grouped : bool
+        False when a table came without ids, so that each row is its own subject.
+    """
+
+    values: NDArray[np.float64]
+    counts: NDArray[np.intp]
+    weights: NDArray[np.float64] | None
+    subject_ids: np.ndarray
+    feature_names: np.ndarray | None = None
+    row_subjects: NDArray[np.intp] | None = None
+    grouped: bool = True
+
+    def __post_init__(self) -> None:
+        # Compiled loops index these arrays unchecked, so the layout is enforced here.
+        object.__setattr__(self, "values", np.ascontiguousarray(self.values, dtype=np.float64))
+        object.__setattr__(self, "counts", np.ascontiguousarray(self.counts, dtype=np.intp))
+        if self.values.ndim != 2 or len(self.values) != self.counts.sum():
+            raise ValueError(
+                f"values has shape {self.values.shape}, but counts add up to "
+                f"{self.counts.sum()} rows."
+            )
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self.counts)
+
+    @property
+    def n_features(self) -> int:
+        return self.values.shape[1]
+
+    @property
+    def starts(self) -> NDArray[np.intp]:
+        """Each subject's first row in `values`, of shape (n,)."""
+        return np.cumsum(self.counts) - self.counts
+
+    @property
+    def owners(self) -> NDArray[np.intp]:
+        """The subject of each row of `values`, of shape (N,)."""
+        return np.repeat(np.arange(self.n_subjects), self.counts)
+
+    @property
+    def labels(self) -> list[str]:
+        """Feature names for display: the columns' own, or x0, x1, ..."""
+        if self.feature_names is None:
+            return [f"x{column}" for column in range(self.n_features)]
+        return [str(name) for name in self.feature_names]
+
+    def sum_by_subject(self, rows: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Add up an (N, k) array within subjects, giving (n, k)."""
+        sums = np.zeros((self.n_subjects, rows.shape[1]))
+        observed = self.counts > 0
+        sums[observed] = np.add.reduceat(rows, self.starts[observed], axis=0)
+        return sums
+
+    def means(self) -> NDArray[np.float64]:
+        """Return the subject means, of shape (n, d), NaN where the count is 0."""
+        divisors = np.where(self.counts > 0, self.counts, np.nan)
+        return self.sum_by_subject(self.values) / divisors[:, None]
+
+    def take(self, subject_indices: ArrayLike) -> Replicates:
+        """Select subjects by index (repeats allowed) or mask; `row_subjects` becomes None."""
+        selection = np.asarray(subject_indices)
+        subjects = np.arange(self.n_subjects)[selection if selection.size else slice(0)]
+        counts = self.counts[subjects]
+        shifts = self.starts[subjects] - (np.cumsum(counts) - counts)
+        return replace(
+            self,
+            values=self.values[np.arange(counts.sum()) + np.repeat(shifts, counts)],
+            counts=counts,
+            weights=None if self.weights is None else self.weights[subjects],
+            subject_ids=self.subject_ids[subjects],
+            row_subjects=None,
+        )
+
+    def keep_rows(self, mask: NDArray[np.bool_]) -> Replicates:
+        """Keep the rows where the (N,) mask is True. Every subject stays, even if emptied."""
+        counts = np.bincount(self.owners[mask], minlength=self.n_subjects)
+        return replace(self, values=self.values[mask], counts=counts)
+
+    def with_values(self, values: NDArray[np.float64]) -> Replicates:
+        """Return the same subjects with other (N, d) values."""
+        return replace(self, values=values)
+
+    def canonical(self) -> Replicates:
+        """Drop subjects of count or weight 0, and order the rest by their data alone.
+
+        Rows are sorted within subjects, then subjects by count, values and weight,
+        so the input's form, row order and ids leave no trace in a seeded fit.
+        """
+        keep = self.counts > 0
+        if self.weights is not None:
+            keep &= self.weights > 0
+        kept = self.take(keep)
+        if kept.n_subjects == 0:
+            return kept
+        by_value = _lexical_order(kept.values)
+        rows = by_value[np.argsort(kept.owners[by_value], kind="stable")]
+        kept = kept.with_values(kept.values[rows] + 0.0)  # adding 0.0 turns -0.0 into 0.0
+
+        starts, order = kept.starts, []
+        for count in np.unique(kept.counts):
+            subjects = np.flatnonzero(kept.counts == count)
+            keys = kept.values[starts[subjects, None] + np.arange(count)].reshape(len(subjects), -1)
+            if kept.weights is not None:
+                keys = np.column_stack([keys, kept.weights[subjects]])
+            order.append(subjects[_lexical_order(keys)])
+        return kept.take(np.concatenate(order))
+
+
+def _lexical_order(keys: NDArray[np.float64]) -> NDArray[np.intp]:
+    """Argsort rows by their first column, with later columns read only to break ties."""
+    order = np.argsort(keys[:, 0], kind="stable")
+    same_as_next = np.diff(keys[order, 0]) == 0
+    tied = np.append(same_as_next, False) | np.append(False, same_as_next)
+    if tied.any():
+        order[tied] = order[tied][np.lexsort(keys[order[tied]].T[::-1])]
+    return order
