@@ -1,0 +1,215 @@
+"""Take a data frame or a 2-D array apart into columns, and turn columns into numbers."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from sklearn.utils import check_array
+
+_NUMBER_WITH_COMMA = re.compile(r"\s*[-+]?[\d. ]*\d,\d[\d,.]*\s*")
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """One column, its missing cells set apart so that integers never pass through floats."""
+
+    label: Any
+    present: np.ndarray
+    missing: NDArray[np.bool_]
+
+
+def is_frame(X: Any) -> bool:
+    return isinstance(nw.from_native(X, pass_through=True), nw.DataFrame)
+
+
+def as_array(X: Any) -> np.ndarray:
+    """Convert anything but a data frame, keeping its mask and its cells' types."""
+    if sparse.issparse(X):
+        raise TypeError("Sparse data are not supported. Convert X with X.toarray().")
+    if isinstance(nw.from_native(X, pass_through=True), nw.LazyFrame):
+        raise TypeError("X is a lazy frame. Load it first, for example with X.collect().")
+    if isinstance(X, np.ma.MaskedArray):
+        return X
+    if isinstance(X, list | tuple):
+        if any(isinstance(row, np.ma.MaskedArray) for row in X):
+            return np.ma.array(X)
+        return np.array(X, dtype=object)
+    return np.asarray(X)
+
+
+def split_table(X: Any) -> list[Column]:
+    """Return the columns of a frame, or of a 2-D array with positions for labels."""
+    if is_frame(X):
+        frame = nw.from_native(X, eager_only=True)
+        _require_cells(frame.shape)
+        return [_from_series(frame[:, at], label) for at, label in enumerate(frame.columns)]
+    array = as_array(X)
+    if array.ndim == 1 and array.dtype == object and array.size and np.ndim(array[0]) == 1:
+        raise ValueError(
+            "The rows of X differ in length. A list of subjects needs 2-D arrays of shape "
+            "(replicates, features): with one feature, use np.reshape(values, (-1, 1))."
+        )
+    if array.ndim != 2:
+        raise ValueError(
+            f"Expected a 2D array or a data frame, got an array of shape {array.shape}. "
+            "Reshape your data to one column per feature: X.reshape(-1, 1) for a single "
+            "feature, X.reshape(1, -1) for a single row."
+        )
+    _require_cells(array.shape)
+    return [from_array(array[:, at], at) for at in range(array.shape[1])]
+
+
+def read_vector(vector: Any, name: str) -> Column:
+    """Read an argument such as `groups`: a series, a list, an array or a one-column table."""
+    series = nw.from_native(vector, allow_series=True, pass_through=True)
+    if isinstance(series, nw.DataFrame) and series.shape[1] == 1:
+        series = series[:, 0]
+    if isinstance(series, nw.Series):
+        return _from_series(series, name)
+    array = as_array(vector)
+    if array.ndim != 1 and array.shape[1:] != (1,):
+        raise ValueError(f"{name} must be one-dimensional, but has shape {array.shape}.")
+    return from_array(array.ravel(), name)
+
+
+def from_array(cells: np.ndarray, label: Any) -> Column:
+    missing = np.ma.getmaskarray(cells)
+    cells = np.ma.getdata(cells)
+    if cells.dtype.kind in "fmM":
+        missing = missing | np.isnan(cells)
+    elif cells.dtype.kind in "OUST":
+        missing = missing | np.fromiter(map(_is_missing, cells.tolist()), bool, len(cells))
+    return Column(label, cells[~missing] if missing.any() else cells, missing)
+
+
+def to_numbers(column: Column, title: str) -> NDArray[np.float64]:
+    """Convert a column to float64 with NaN for missing cells; `title` names it in errors."""
+    cells = column.present
+    if cells.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: {title} must hold real numbers.")
+    if cells.dtype.kind in "mM":
+        raise ValueError(f"Found dates or times in {title}. Drop it, or convert it to numbers.")
+    numbers = np.full(len(column.missing), np.nan)
+    try:
+        numbers[~column.missing] = cells.astype(np.float64, copy=False)
+    except TypeError as error:
+        raise TypeError(f"Cannot read {title} as numbers: {error}.") from None
+    except (ValueError, OverflowError):
+        raise ValueError(_explain_text(cells, title)) from None
+    if n_infinite := np.count_nonzero(np.isinf(numbers)):
+        raise ValueError(
+            f"Found infinity in {title} ({n_infinite} of {len(numbers)} values), perhaps from "
+            "a division by zero or a logarithm of zero. Correct those values or set them to NaN."
+        )
+    return numbers
+
+
+def to_matrix(columns: Sequence[Column]) -> NDArray[np.float64]:
+    """Convert columns to a new (rows, columns) array."""
+    return np.column_stack([to_numbers(column, f"column {column.label!r}") for column in columns])
+
+
+def names_of(columns: Sequence[Column]) -> np.ndarray | None:
+    """Return the columns' names, or None if they are merely numbered."""
+    if not any(isinstance(column.label, str) for column in columns):
+        return None
+    return np.array([str(column.label) for column in columns], dtype=object)
+
+
+def is_position(key: Any) -> bool:
+    return isinstance(key, Integral) and not isinstance(key, bool)
+
+
+def match_features(
+    columns: list[Column], feature_names: np.ndarray | None, n_features: int | None
+) -> list[Column]:
+    """Line columns up with those seen in fit: by name if both have names, else by position."""
+    names = names_of(columns)
+    if names is None or feature_names is None:
+        require_width(len(columns), n_features)
+        return columns
+    by_name = dict(zip(names, columns, strict=True))
+    problems = {
+        "Feature names unseen at fit time": set(names) - set(feature_names),
+        "Feature names seen at fit time, yet now missing": set(feature_names) - set(names),
+    }
+    if any(problems.values()):
+        raise ValueError(
+            "The feature names should match those that were passed during fit.\n"
+            + "".join(
+                f"{heading}:\n" + "".join(f"- {name}\n" for name in sorted(culprits))
+                for heading, culprits in problems.items()
+                if culprits
+            )
+        )
+    return [by_name[name] for name in feature_names]
+
+
+def require_width(width: int, n_features: int | None, hint: str = "") -> None:
+    if n_features is not None and width != n_features:
+        raise ValueError(
+            f"X has {width} features, but DensityDeconvolver is expecting {n_features} "
+            f"features as input.{hint}"
+        )
+
+
+def _require_cells(shape: tuple[int, ...]) -> None:
+    if 0 in shape:
+        check_array(np.empty(shape))  # raises in the words that scikit-learn's checks expect
+
+
+def _from_series(series: nw.Series[Any], label: Any) -> Column:
+    is_null = series.is_null().to_numpy().astype(bool)
+    series = series.drop_nulls()
+    if series.dtype in (nw.Int128, nw.UInt128):  # NumPy has no such integers
+        cells = np.array(series.to_list(), dtype=object)
+    else:
+        cells = series.to_numpy()
+    if cells.ndim != 1:
+        raise ValueError(f"Column {label!r} holds arrays. Give each value a cell of its own.")
+    # NaN and blank text are missing too, though polars does not call them null.
+    column = from_array(cells, label)
+    is_null[~is_null] = column.missing
+    return Column(label, column.present, is_null)
+
+
+def _is_missing(cell: Any) -> bool:
+    if isinstance(cell, str | bytes):
+        return not cell.strip()
+    if cell is None or cell is np.ma.masked:
+        return True
+    if isinstance(cell, np.ndarray):
+        return False
+    try:
+        return bool(cell != cell)
+    except TypeError:  # pandas.NA has no truth value
+        return True
+
+
+def _explain_text(cells: np.ndarray, title: str) -> str:
+    culprit, n_numbers = None, 0
+    for cell in cells[:100_000].tolist():
+        try:
+            float(cell)
+            n_numbers += 1
+        except (TypeError, ValueError, OverflowError):
+            culprit = cell if culprit is None else culprit
+    if isinstance(culprit, str) and _NUMBER_WITH_COMMA.fullmatch(culprit):
+        remedy = (
+            "It looks like a decimal comma or a thousands separator: read the file with "
+            "decimal=',' or thousands=',' in pandas, or decimal_comma=True in polars."
+        )
+    elif n_numbers:
+        remedy = "Correct such cells, or set them to NaN if they stand for missing values."
+    else:
+        remedy = "Drop the column, or name it as subject_column if it identifies subjects."
+    example = "" if culprit is None else f", such as {culprit!r}"
+    return f"Found text that is not a number in {title}{example}. {remedy}"

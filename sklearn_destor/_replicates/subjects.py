@@ -1,0 +1,123 @@
+"""Work out which subject each row belongs to, and what each subject weighs."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from numpy.typing import NDArray
+
+from .columns import Column, read_vector, to_numbers
+
+
+def number_subjects(
+    ids: Column, has_data: NDArray[np.bool_]
+) -> tuple[NDArray[np.intp], np.ndarray]:
+    """Return each row's subject (-1 without an id), and the ids by first appearance."""
+    if len(ids.missing) != len(has_data):
+        raise ValueError(
+            f"{ids.label} has {len(ids.missing)} entries, but X has {len(has_data)}. "
+            "Give one id for each entry along the first axis of X."
+        )
+    if (orphans := np.flatnonzero(ids.missing & has_data)).size:
+        raise ValueError(
+            f"The subject id ({ids.label!r}) is missing in {orphans.size} row(s) with data, "
+            f"first at position {orphans[0]}. Fill in the ids or drop those rows."
+        )
+    if ids.present.dtype == object:
+        codes, distinct = _number_objects(ids)
+    else:
+        _require_exact(ids.present, ids.label)
+        distinct, first_rows, codes = np.unique(ids.present, return_index=True, return_inverse=True)
+        order = np.argsort(first_rows)
+        codes, distinct = np.argsort(order)[codes], distinct[order]
+    row_subjects = np.full(len(has_data), -1, dtype=np.intp)
+    row_subjects[~ids.missing] = codes
+    return row_subjects, distinct
+
+
+def weights_from_rows(
+    row_weights: NDArray[np.float64], owners: NDArray[np.intp], subject_ids: np.ndarray
+) -> NDArray[np.float64]:
+    """Reduce the weights of the usable rows to one per subject."""
+    low, high = np.full(len(subject_ids), np.inf), np.full(len(subject_ids), -np.inf)
+    with np.errstate(invalid="ignore"):  # a NaN carries through, and is reported later
+        np.minimum.at(low, owners, row_weights)
+        np.maximum.at(high, owners, row_weights)
+    if (uneven := np.flatnonzero(high - low > 1e-9 * np.abs(high))).size:
+        first = uneven[0]
+        raise ValueError(
+            f"Survey weights differ within {uneven.size} subject(s): subject "
+            f"{subject_ids[first]} has {low[first]:.10g} and {high[first]:.10g}. A weight "
+            "belongs to a subject, so repeat one value on all of its rows."
+        )
+    return high
+
+
+def read_weights(survey_weight: Any) -> NDArray[np.float64]:
+    return to_numbers(read_vector(survey_weight, "survey_weight"), "survey_weight")
+
+
+def align_weights(
+    weights: NDArray[np.float64], survey_weight: Any, subject_ids: np.ndarray
+) -> NDArray[np.float64]:
+    """Follow the index of a pandas series labelled by subject, as `groupby` sorts its result."""
+    series = nw.from_native(survey_weight, allow_series=True, pass_through=True)
+    index = nw.maybe_get_index(series) if isinstance(series, nw.Series | nw.DataFrame) else None
+    if index is None or (index.name is None and index.tolist() == list(range(len(index)))):
+        return weights
+    if not index.is_unique:
+        return weights
+    positions = index.get_indexer(subject_ids)
+    return weights[positions] if (positions >= 0).all() else weights
+
+
+def check_weights(
+    weights: NDArray[np.float64], counts: NDArray[np.intp], subject_ids: np.ndarray
+) -> NDArray[np.float64]:
+    """Validate one weight per subject. Subjects without a usable row get 0."""
+    weights = np.where(counts > 0, weights, 0.0)
+    for fault, is_faulty in (("missing", np.isnan(weights)), ("negative", weights < 0)):
+        if is_faulty.any():
+            raise ValueError(
+                f"The survey weight is {fault} for {is_faulty.sum()} subject(s), first for "
+                f"subject {subject_ids[is_faulty.argmax()]}. Give each subject a positive "
+                "weight, or 0 to leave it out."
+            )
+    if not weights.any():
+        raise ValueError(
+            "The survey weights of the subjects with data are all zero. Give some a positive weight."
+        )
+    return weights
+
+
+def _number_objects(ids: Column) -> tuple[np.ndarray, np.ndarray]:
+    seen: dict[Any, int] = {}
+    try:
+        codes = [seen.setdefault(cell, len(seen)) for cell in ids.present]
+    except TypeError as error:
+        raise TypeError(f"Subject ids ({ids.label!r}) must be numbers or text: {error}.") from None
+    kinds = set(map(type, seen))
+    for kind in kinds:
+        if issubclass(kind, float | np.floating):
+            _require_exact(np.array([cell for cell in seen if type(cell) is kind]), ids.label)
+    if len(kinds) > 1:
+        for cell in seen:
+            if not isinstance(cell, str) and str(cell) in seen:
+                raise ValueError(
+                    f"Subject ids ({ids.label!r}) hold {cell} both as a number and as text. "
+                    "Convert them all to one type."
+                )
+    return np.array(codes, dtype=np.intp), np.fromiter(seen, dtype=object, count=len(seen))
+
+
+def _require_exact(ids: np.ndarray, label: Any) -> None:
+    if ids.dtype.kind != "f" or ids.size == 0:
+        return
+    bits = np.finfo(ids.dtype).nmant + 1
+    if (largest := np.abs(ids).max()) >= 2.0**bits:
+        raise ValueError(
+            f"Subject ids ({label!r}) are {ids.dtype} and reach {largest:.6g}. From 2**{bits} on, "
+            "that type rounds different ids to one value. Read the ids as integers or text."
+        )
