@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from sklearn.utils import check_array
 
+# What a missing cell becomes when its column is converted to text.
+_MISSING_TEXT = frozenset(["", b"", "nan", "NaN", "<NA>"])
 _NUMBER_WITH_COMMA = re.compile(r"\s*[-+]?[\d. ]*\d,\d[\d,.]*\s*")
 
 
@@ -183,7 +185,7 @@ def _from_series(series: nw.Series[Any], label: Any) -> Column:
 
 def _is_missing(cell: Any) -> bool:
     if isinstance(cell, str | bytes):
-        return not cell.strip()
+        return cell.strip() in _MISSING_TEXT
     if cell is None or cell is np.ma.masked:
         return True
     if isinstance(cell, np.ndarray):

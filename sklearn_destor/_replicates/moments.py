@@ -36,6 +36,10 @@ def model_free_moments(replicates: Replicates) -> Moments:
     A subject counts by its survey weight, whatever its number of replicates.
     Standard errors come from influence functions and treat subjects as independent
     draws: they allow for unequal weights, but not for strata or clusters.
+
+    Replicates are taken as exchangeable, so their order is irrelevant. If the second
+    of two runs lower than the first by delta on average, the variance falls short of
+    their covariance by (delta / 2)**2: remove such effects first.
     """
     weights = np.ones(replicates.n_subjects) if replicates.weights is None else replicates.weights
     counted = (replicates.counts > 0) & (weights > 0)
@@ -108,10 +112,10 @@ def _second_moments(products: _CrossProducts, d: int) -> tuple[NDArray[np.float6
     variance = np.array([shares @ terms for terms in squares])
     variance_se = np.array([_standard_error(terms, shares) for terms in squares])
     correlation, correlation_se = np.full((2, d, d), np.nan)
-    positive = np.flatnonzero(variance > 0)
-    for a in positive:
+    positive = [a for a in range(d) if variance[a] > 0]
+    for rank, a in enumerate(positive):
         correlation[a, a], correlation_se[a, a] = 1.0, 0.0
-        for b in positive[positive < a]:
+        for b in positive[:rank]:
             terms = products.terms(a, b) / np.sqrt(variance[a] * variance[b])
             value = shares @ terms
             influence = terms - value / 2 * (squares[a] / variance[a] + squares[b] / variance[b])

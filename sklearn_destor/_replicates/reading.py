@@ -136,7 +136,7 @@ def _read_table(
     features, ids, weight_cells = _assign_columns(split_table(X), keys, n_features, groups)
     features = match_features(features, feature_names, n_features)
     rows, labels = to_matrix(features), [column.label for column in features]
-    has_data = ~np.isnan(rows).all(axis=1)
+    has_data = np.isfinite(rows).sum(axis=1) > 0
 
     grouped = ids is not None or groups is not None
     if grouped:
@@ -241,7 +241,7 @@ def _require_whole_subjects(
 
 def _usable_rows(rows: NDArray[np.float64], labels: list[Any], *, fitting: bool) -> np.ndarray:
     missing = np.isnan(rows)
-    usable = ~missing.any(axis=1)
+    usable = missing.sum(axis=1) == 0
     if fitting and not usable.any():
         raise ValueError(
             f"X has no complete row: there is NaN in {_columns_with_gaps(rows, labels)}. "

@@ -40,7 +40,8 @@ def screen(replicates: Replicates) -> Replicates:
     replicates = _drop_copies(replicates)
     _require_subjects(replicates)
     _require_variation(replicates)
-    suspects = _check_fixed_columns(replicates) | _warn_of_bookkeeping(replicates)
+    fixed = _check_fixed_columns(replicates)
+    suspects = fixed | _warn_of_bookkeeping(replicates, skip=fixed)
     _require_full_rank(replicates)
     _warn_of_zeros(replicates)
     _warn_of_weak_data(replicates, suspects)
@@ -168,11 +169,11 @@ def _check_fixed_columns(replicates: Replicates) -> NDArray[np.bool_]:
     return suspects
 
 
-def _warn_of_bookkeeping(replicates: Replicates) -> NDArray[np.bool_]:
+def _warn_of_bookkeeping(replicates: Replicates, skip: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """Mark columns of whole numbers that count subjects, rows or days."""
     suspects = np.zeros(replicates.n_features, dtype=bool)
     for at, (label, column) in enumerate(zip(replicates.labels, replicates.values.T, strict=True)):
-        if (column != np.rint(column)).any():
+        if skip[at] or (column != np.rint(column)).any():
             continue
         if _BOOKKEEPING_NAME.fullmatch(label) or _is_serial(column) or _is_day(column, replicates):
             _warn(

@@ -87,7 +87,7 @@ def check_weights(
             )
     if not weights.any():
         raise ValueError(
-            "The survey weights of the subjects with data are all zero. Give some a positive weight."
+            "Survey weights are all zero for the subjects with data. Some must be positive."
         )
     return weights
 
