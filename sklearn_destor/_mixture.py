@@ -240,6 +240,18 @@ def _bracket(z: Floats, mixture: _Mixture) -> tuple[Floats, Floats, Floats]:
     return left, right, np.clip(centre + z * spread, left + margin, right - margin)
 
 
+def _newton_step(x: Floats, score: Floats, error: Floats, mixture: _Mixture) -> Floats:
+    step = error * np.exp(-0.5 * score**2 - _LOG_SQRT_2PI - _logpdf(x, mixture))
+    # Next to a bound the score is smooth in the log of the distance to it, so step in that.
+    bound = np.where(score < 0, mixture.low, mixture.high)
+    fraction = step / (x - bound)
+    near_bound = (fraction > 1) | ((np.abs(fraction) > 0.1) & (np.abs(score) > 4))
+    newton = np.where(near_bound, bound + (x - bound) * np.exp(-fraction), x - step)
+    # Moving by at least one float, and never onto the bound, lets the bracket close.
+    newton = np.where(newton == bound, np.nextafter(bound, x), newton)
+    return np.where(newton == x, np.nextafter(x, -error * np.inf), newton)
+
+
 @np.errstate(all="ignore")
 def _solve_for_score(z: Floats, mixture: _Mixture) -> Floats:
     """Newton's method on the normal score, which is nearly linear in x, with bisection."""
@@ -250,18 +262,12 @@ def _solve_for_score(z: Floats, mixture: _Mixture) -> Floats:
         score = _normal_score(x, mixture)
         error = score - z
         left, right = np.where(error < 0, x, left), np.where(error > 0, x, right)
-        step = error * np.exp(-0.5 * score**2 - _LOG_SQRT_2PI - _logpdf(x, mixture))
-        # A step across a bound is taken in the log of the distance to that bound instead.
-        bound = np.where(step > 0, mixture.low, mixture.high)
-        fraction = step / (x - bound)
-        newton = np.where(fraction < 1, x - step, bound + (x - bound) * np.exp(-fraction))
-        newton = np.where(newton == bound, np.nextafter(bound, x), newton)
+        newton = _newton_step(x, score, error, mixture)
         trusted = (left < newton) & (newton < right) & (np.abs(error) < 0.9 * previous_error)
         following = np.where(trusted, newton, left + (right - left) / 2)
 
         solution[pending] = np.where(np.isnan(error), np.nan, x)
         going = (np.abs(error) > _SCORE_TOLERANCE) & (left < following) & (following < right)
-        going &= x - step != x
         if not going.any():
             break
         x, previous_error = following, np.where(trusted, np.abs(error), np.inf)
