@@ -1,0 +1,103 @@
+# The density of the true values: a Gaussian copula over normal mixtures with shared atoms.
+# Parameters: atom means, log atom SDs, weights by feature, copula.
+
+@cython.final
+cdef class Population(Workspace):
+    cdef readonly int size
+    cdef int d, n_components
+    cdef Tables tables  # log density of the position; normal score
+    cdef Simplex simplex
+    cdef Copula copula
+    cdef list mixtures
+    cdef void* mixture[MAX_FEATURES]  # the same objects, reachable without the GIL
+    cdef double* log_jacobian
+    # Kept from `evaluate` for `accumulate`.
+    cdef Spot* spot
+    cdef lanes* score
+    cdef lanes* by_score
+
+    def __init__(self, points, log_jacobian, bounds, int n_components, concentration, knee, lkj_shape):
+        """`points` (features, nodes) are the nodes on the atoms' scale, `bounds` (features, 2)."""
+        self.d, self.n_components = len(points), n_components
+        require(points.shape == log_jacobian.shape and len(bounds) == self.d, "Shapes differ.")
+        self.tables = Tables(self.d, points.shape[1])
+        self.simplex = Simplex(self.d, np.ones(n_components), concentration, knee)
+        self.copula = Copula(self.d, lkj_shape)
+        self.size = 2 * n_components + self.simplex.size + self.copula.size
+        self.mixtures = [Mixture(points[l], n_components, *bounds[l]) for l in range(self.d)]
+        for l in range(self.d):
+            self.mixture[l] = <void*> self.mixtures[l]
+        self.log_jacobian = self.copy_of(log_jacobian)
+        self.spot = self.reserve_spots(self.d)
+        self.score = self.reserve_lanes(self.d)
+        self.by_score = self.reserve_lanes(self.d)
+
+    cdef double update(self, const double* parameters) noexcept nogil:
+        cdef int l, n = self.n_components
+        cdef double log_prior = self.simplex.update(parameters + 2 * n)
+        for l in range(self.d):
+            self.update_marginal(<Mixture> self.mixture[l], l, parameters)
+        return log_prior + self.copula.update(parameters + 2 * n + self.simplex.size)
+
+    cdef void update_marginal(self, Mixture mixture, int l, const double* atoms) noexcept nogil:
+        cdef int k, n = self.n_components, n_nodes = self.tables.n_nodes
+        for k in range(n):
+            mixture.weight[k] = self.simplex.weights[l * n + k]
+            mixture.mean[k] = atoms[k]
+            mixture.sd[k] = exp(atoms[n + k])
+        mixture.tabulate(<lanes*> self.tables.nodes(l, 0), <lanes*> self.tables.nodes(l, 1))
+        add_scaled(self.tables.nodes(l, 0), 1, self.log_jacobian + l * n_nodes, n_nodes)
+        self.tables.interpolate(l, 0)
+        self.tables.interpolate(l, 1)
+
+    cdef inline void evaluate(
+        self, int d, const lanes* position, lanes* value, lanes* gradient
+    ) noexcept nogil:
+        """Add the log density to `value`, and set `gradient` to its gradient by position."""
+        cdef lanes score_slope[MAX_FEATURES]
+        cdef lanes marginal
+        cdef int l
+        for l in range(d):
+            locate(position[l], self.tables.n_cells, CELL, &self.spot[l])
+            look_up(self.tables.cells(l), &self.spot[l], &marginal, &gradient[l])
+            look_up(self.tables.cells(l) + SECOND, &self.spot[l], &self.score[l], &score_slope[l])
+            value[0] += marginal
+        self.copula.evaluate(d, self.score, value, self.by_score)
+        for l in range(d):
+            gradient[l] += self.by_score[l] * score_slope[l]
+
+    cdef void clear_gradients(self) noexcept nogil:
+        self.tables.clear_gradients()
+        self.copula.clear_gradients()
+
+    cdef inline void accumulate(self, int d, lanes weight) noexcept nogil:
+        cdef int l
+        for l in range(d):
+            push_back(self.tables.cell_gradient(l), &self.spot[l], weight)
+            push_back(self.tables.cell_gradient(l) + SECOND, &self.spot[l], weight * self.by_score[l])
+        self.copula.accumulate(d, self.score, weight)
+
+    cdef void pull_back(self, double* gradient) noexcept nogil:
+        cdef int l
+        for l in range(self.d):
+            self.pull_back_marginal(<Mixture> self.mixture[l], l, gradient)
+        self.copula.pull_back(gradient + 2 * self.n_components + self.simplex.size)
+
+    cdef void pull_back_marginal(self, Mixture mixture, int l, double* gradient) noexcept nogil:
+        cdef int n = self.n_components
+        mixture.pull_back(<lanes*> self.tables.collect(l, 0), <lanes*> self.tables.collect(l, 1))
+        add_scaled(gradient, 1, mixture.mean_gradient, n)
+        add_scaled(gradient + n, 1, mixture.log_sd_gradient, n)
+        self.simplex.pull_back(l, mixture.weight_gradient, gradient + 2 * n)
+
+    def tabulate(self, const double[:, ::1] draws):
+        """Log density and normal score at the nodes: (draws, features, 2, nodes)."""
+        require(draws.shape[1] >= self.size, "Too few parameters.")
+        result = np.empty((draws.shape[0], self.d, 2, self.tables.n_nodes))
+        cdef double[:, :, :, ::1] out = result
+        cdef Py_ssize_t t, n_bytes = 2 * self.d * self.tables.n_nodes * sizeof(double)
+        with nogil:
+            for t in range(draws.shape[0]):
+                self.update(&draws[t, 0])
+                memcpy(&out[t, 0, 0, 0], self.tables.node_values, n_bytes)
+        return result

@@ -1,0 +1,141 @@
+# The Metropolis update of every subject's latent: one leapfrog step with the subject's own
+# metric, step size and accept decision, so that no subject holds back the others.
+#
+# Momentum persists between steps (Horowitz 1991) and is reversed on rejection. The uniform of
+# the accept decision drifts instead of being redrawn (Neal 2020), which bunches rejections
+# together so that their reversals cancel. Kicks of tan(angle / 2) and a drift of sin(angle)
+# make the step exact for a Gaussian that matches the metric.
+
+cdef double LEVEL_DRIFT = 0.07
+
+
+@cython.final
+cdef class SubjectStep(Workspace):
+    cdef const double[:, :, ::1] factor  # (blocks, d (d + 1) / 2, LANES): covariance's Cholesky
+    cdef const double[:, ::1] kick  # (blocks, LANES): tan(angle / 2)
+    cdef double[:, :, ::1] momentum
+    cdef double[:, ::1] level  # in [-1, 1]
+    cdef double[:, ::1] acceptance  # sum of acceptance probabilities
+    cdef Target target
+    # Rejected subjects, gathered to be counted at their old latents.
+    cdef Block waiting
+    cdef lanes* waiting_values
+    cdef lanes* waiting_latent
+    cdef lanes* waiting_blend
+    cdef lanes* waiting_weight
+    cdef int n_waiting
+
+    def __init__(self, Target target not None, factor, kick, momentum, level, acceptance):
+        target.check_subjects(factor, (target.d * (target.d + 1) // 2,))
+        target.check_subjects(momentum, (target.d,))
+        for array in (kick, level, acceptance):
+            target.check_subjects(array, ())
+        self.target, self.factor, self.kick = target, factor, kick
+        self.momentum, self.level, self.acceptance = momentum, level, acceptance
+        self.waiting_values = <lanes*> self.copy_of(np.ones(target.blocks.max_depth * target.d * LANES))
+        self.waiting.values = self.waiting_values
+        self.waiting_latent = self.reserve_lanes(target.d)
+        self.waiting_blend = self.reserve_lanes(target.d)
+        self.waiting_weight = self.reserve_lanes(1)
+
+    cdef void move(self, State state, const lanes* noise, double persistence, double jitter) noexcept nogil:
+        """Update all latents, and leave the state's gradient by the parameters current."""
+        cdef lanes sum = splat(0)
+        cdef Py_ssize_t b
+        if not state.tables_are_current:
+            self.target.update(&state.parameters[0])
+            state.tables_are_current = True
+        self.target.clear_gradients()
+        for b in range(self.target.blocks.n_blocks):
+            self.move_block(state, b, noise + b * self.target.d, persistence, jitter)
+            sum += weigh(self.target.weight_of(b)[0], state.values[b])
+        self.count_waiting()
+        self.target.pull_back(state.gradient)
+        state.log_posterior = self.target.log_prior + total(sum)
+
+    cdef inline void move_block(
+        self, State state, Py_ssize_t b, const lanes* noise, double persistence, double jitter
+    ) noexcept nogil:
+        cdef int l, k, lane, d = self.target.d
+        cdef const lanes* factor = <const lanes*> &self.factor[b, 0, 0]
+        cdef lanes* momentum = <lanes*> &self.momentum[b, 0, 0]
+        cdef lanes* latent = <lanes*> &state.latent[b, 0, 0]
+        cdef lanes* by_latent = state.by_latent + b * d
+        cdef lanes* stored_level = <lanes*> &self.level[b, 0]
+        cdef lanes moving[MAX_FEATURES]
+        cdef lanes proposal[MAX_FEATURES]
+        cdef lanes by_proposal[MAX_FEATURES]
+        cdef lanes kick = jitter * (<const lanes*> &self.kick[b, 0])[0]
+        cdef lanes drift = 2 * kick / (1 + kick * kick)
+        cdef lanes energy = splat(0), shift, value, ratio, level, needed, weight
+        cdef double refresh = sqrt(1 - persistence * persistence)
+        cdef Block block
+
+        for l in range(d):
+            momentum[l] = persistence * momentum[l] + refresh * noise[l]
+            moving[l] = momentum[l]
+            energy += momentum[l] * momentum[l]
+        add_kick(d, factor, by_latent, kick, moving)
+        for l in range(d):
+            shift = splat(0)
+            for k in range(l + 1):
+                shift += factor[l * (l + 1) // 2 + k] * moving[k]
+            proposal[l] = latent[l] + drift * shift
+        self.target.blocks.fetch(b, &block)
+        self.target.evaluate(&block, proposal, self.target.blend_of(b), &value, by_proposal)
+        add_kick(d, factor, by_proposal, kick, moving)
+        for l in range(d):
+            energy -= moving[l] * moving[l]
+
+        ratio = vexp(at_least(value - state.values[b] + 0.5 * energy, -700))  # NaN is rejected
+        level = stored_level[0] + LEVEL_DRIFT
+        level = where_less(level, splat(1), level, level - 2)
+        needed = at_least(vabs(level), 1e-300)
+        stored_level[0] = where_less(needed, ratio, level / ratio, level)
+        (<lanes*> &self.acceptance[b, 0])[0] += at_most(ratio, 1)
+        state.values[b] = where_less(needed, ratio, value, state.values[b])
+        for l in range(d):
+            latent[l] = where_less(needed, ratio, proposal[l], latent[l])
+            by_latent[l] = where_less(needed, ratio, by_proposal[l], by_latent[l])
+            momentum[l] = where_less(needed, ratio, moving[l], -momentum[l])
+        weight = where_less(needed, ratio, self.target.weight_of(b)[0], splat(0))
+        self.target.accumulate(&block, self.target.blend_of(b), &weight)
+        for lane in range(LANES):
+            if each(&weight)[lane] != self.target.weights[b, lane]:
+                self.enqueue(&block, b, latent, lane)
+
+    cdef void enqueue(self, const Block* block, Py_ssize_t b, const lanes* latent, int lane) noexcept nogil:
+        cdef int i, slot = self.n_waiting, d = self.target.d
+        cdef int count = <int> each(&block.counts)[lane]
+        for i in range(count * d):
+            each(self.waiting_values + i)[slot] = each(block.values + i)[lane]
+        for i in range(d):
+            each(self.waiting_latent + i)[slot] = each(latent + i)[lane]
+            each(self.waiting_blend + i)[slot] = self.target.blend[b, i, lane]
+        each(&self.waiting.counts)[slot] = count
+        each(self.waiting_weight)[slot] = self.target.weights[b, lane]
+        self.waiting.depth = max(self.waiting.depth, count)
+        self.n_waiting += 1
+        if self.n_waiting == LANES:
+            self.count_waiting()
+
+    cdef void count_waiting(self) noexcept nogil:
+        cdef lanes by_latent[MAX_FEATURES]
+        cdef lanes value
+        if self.n_waiting:
+            self.target.evaluate(&self.waiting, self.waiting_latent, self.waiting_blend, &value, by_latent)
+            self.target.accumulate(&self.waiting, self.waiting_blend, self.waiting_weight)
+            clear(self.waiting_weight, LANES)
+            self.n_waiting = self.waiting.depth = 0
+
+
+cdef inline void add_kick(
+    int d, const lanes* factor, const lanes* gradient, lanes kick, lanes* momentum
+) noexcept nogil:
+    cdef int l, k
+    cdef lanes force
+    for k in range(d):
+        force = splat(0)
+        for l in range(k, d):
+            force += factor[l * (l + 1) // 2 + k] * gradient[l]
+        momentum[k] += kick * force

@@ -1,0 +1,1 @@
+"""Holds the vector build of the engine, on platforms that have one."""

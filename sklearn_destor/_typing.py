@@ -1,0 +1,8 @@
+"""Type aliases."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.intp]
+Arrays = dict[str, Floats]
