@@ -14,6 +14,7 @@ from pathlib import Path
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
+from setuptools.errors import CCompilerError, ExecError
 
 KERNELS = Path("sklearn_destor/_kernels")
 CHECKED = os.environ.get("SKLEARN_DESTOR_CHECKED") == "1"
@@ -34,8 +35,21 @@ class BuildKernels(build_ext):
     def build_extension(self, extension: Extension) -> None:
         if self.compiler.compiler_type != "msvc":
             # Never -ffast-math: it changes floating point for the whole process.
-            extension.extra_compile_args += ["-O3", "-fno-math-errno", "-fno-wrapv", "-g0"]
-        super().build_extension(extension)
+            extension.extra_compile_args += ["-O3", "-fno-math-errno", "-fno-wrapv"]
+            extension.extra_compile_args += ["-fno-strict-aliasing", "-g" if CHECKED else "-g0"]
+        if extension.name != VECTOR_NAME:
+            super().build_extension(extension)
+            return
+        # The vector build is faster as C++ (see lanes.h), but a C compiler is enough. Copies
+        # under another name keep the builds' object files apart.
+        source = Path(extension.sources[0])
+        try:
+            extension.sources = [str(shutil.copy2(source, source.with_name("vector.cpp")))]
+            super().build_extension(extension)
+        except (CCompilerError, ExecError):
+            self.warn("C++ failed; building the vector kernels as C, which is slower.")
+            extension.sources = [str(shutil.copy2(source, source.with_name("vector.c")))]
+            super().build_extension(extension)
 
 
 def extension(name: str, source: Path | str, flags: list[str]) -> Extension:
@@ -43,7 +57,7 @@ def extension(name: str, source: Path | str, flags: list[str]) -> Extension:
         name,
         [str(source)],
         include_dirs=[str(KERNELS)],
-        depends=[str(KERNELS / "lanes.h")],
+        depends=[str(header) for header in KERNELS.glob("*.h")],
         extra_compile_args=flags,
     )
 
@@ -61,10 +75,7 @@ extensions = cythonize(
     },
 )
 if (flags := vector_flags()) is not None:
-    # A copy under another name keeps the two builds' object files apart.
-    source = Path(extensions[0].sources[0])
-    copy = shutil.copy2(source, source.with_name("engine_vector.c"))
-    extensions.append(extension(VECTOR_NAME, copy, flags))
+    extensions.append(extension(VECTOR_NAME, extensions[0].sources[0], flags))
 
 setup(
     ext_modules=extensions,

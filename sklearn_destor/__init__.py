@@ -1,0 +1,8 @@
+"""Estimate the joint distribution of true values from a few noisy repeat measurements."""
+
+from ._estimator import DensityDeconvolver
+from ._posterior.estimate import Estimate
+from ._warnings import DataWarning, ModelFitWarning
+
+__version__ = "0.1.0"
+__all__ = ["DataWarning", "DensityDeconvolver", "Estimate", "ModelFitWarning"]

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
-Floats = NDArray[np.float64]
+from ._typing import Floats
 
 _LOG_SQRT_2PI = 0.5 * np.log(2 * np.pi)
 _SCORE_TOLERANCE = 1e-10

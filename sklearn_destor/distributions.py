@@ -9,11 +9,11 @@ from scipy.special import expit, gammaln, i0e, i1e
 from sklearn.utils import check_scalar, gen_batches
 
 from sklearn_destor import _mixture
-from sklearn_destor._mixture import Floats
+from sklearn_destor._random import RandomStateLike, as_generator
+from sklearn_destor._typing import Floats
 
 __all__ = ["CopulaMixture", "MatrixVonMisesFisher", "householder_rotation"]
 
-_Seed = int | np.random.Generator | np.random.RandomState | None
 
 # Even at weak concentrations (near d/2, up to d = 20) the start stops showing in E[Q] after
 # about five sweeps.
@@ -51,7 +51,7 @@ class MatrixVonMisesFisher:
         if (self.concentration < 0).any():
             raise ValueError("concentration must be non-negative; 0 gives uniform rotations.")
 
-    def rvs(self, size: int | None = None, *, random_state: _Seed = None) -> Floats:
+    def rvs(self, size: int | None = None, *, random_state: RandomStateLike = None) -> Floats:
         """Draw independent rotations.
 
         Each is the end of its own Gibbs chain of 20 sweeps over the coordinate planes. Given
@@ -68,7 +68,7 @@ class MatrixVonMisesFisher:
         -------
         ndarray of shape (size, ..., d, d)
         """
-        rng = _as_generator(random_state)
+        rng = as_generator(random_state)
         shape = self.concentration.shape
         if size is not None:
             shape = (check_scalar(size, "size", Integral, min_val=1), *shape)
@@ -200,7 +200,7 @@ class CopulaMixture:
         """Evaluate the joint density at x of shape (..., n_features), giving shape (...)."""
         return np.exp(self.logpdf(x))
 
-    def rvs(self, size: int = 1, *, random_state: _Seed = None) -> Floats:
+    def rvs(self, size: int = 1, *, random_state: RandomStateLike = None) -> Floats:
         """Draw independent points.
 
         Parameters
@@ -215,7 +215,7 @@ class CopulaMixture:
         ndarray of shape (size, n_features)
         """
         check_scalar(size, "size", Integral, min_val=1)
-        points = _as_generator(random_state).standard_normal((size, self.n_features))
+        points = as_generator(random_state).standard_normal((size, self.n_features))
         factor, marginals = np.linalg.cholesky(self.correlation), self._marginals(slice(None))
         for batch in gen_batches(size, _BATCH_SIZE):
             points[batch] = _mixture.mixture_from_score(points[batch] @ factor.T, *marginals)
@@ -242,12 +242,6 @@ class CopulaMixture:
 
     def _marginals(self, index: int | slice) -> tuple[Floats, ...]:
         return tuple(part[index] for part in (self.weights, self.means, self.sds, *self.bounds))
-
-
-def _as_generator(random_state: _Seed) -> np.random.Generator:
-    if isinstance(random_state, np.random.RandomState):
-        return np.random.default_rng(random_state.randint(2**31 - 1, size=4))
-    return np.random.default_rng(random_state)
 
 
 def _finite_vectors(values: ArrayLike, name: str) -> Floats:

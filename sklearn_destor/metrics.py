@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import check_array, check_scalar
 
-from sklearn_destor._mixture import Floats
-from sklearn_destor.distributions import CopulaMixture, _Seed
+from sklearn_destor._random import RandomStateLike
+from sklearn_destor._typing import Floats
+from sklearn_destor.distributions import CopulaMixture
 
 __all__ = ["integrated_squared_error", "marginal_integrated_squared_error"]
 
@@ -19,7 +20,7 @@ def integrated_squared_error(
     *,
     relative: bool = False,
     draws: int | ArrayLike = 10_000,
-    random_state: _Seed = None,
+    random_state: RandomStateLike = None,
 ) -> float:
     """Estimate the integral of (f - g)² for a true joint density f and an estimate g.
 

@@ -9,12 +9,14 @@ def integrate(
     factor,
     x_nodes,
     bint with_covariance,
+    checkpoint,
 ):
     """Importance sampling of each subject's position, at centre + factor @ point.
 
     `points` (draws, points, features) are shared by all subjects, so that no subject's result
     depends on the others. Returns the log of the summed weights, and the weighted means of the
     points, of their products (lower triangle, if asked for) and of x.
+    `checkpoint(0)` is called now and then, and may raise to stop.
     """
     cdef int l, k, d = target.d, n_pairs = target.d * (target.d + 1) // 2
     cdef Py_ssize_t t, b, s, n_blocks = target.blocks.n_blocks
@@ -46,6 +48,9 @@ def integrate(
     cdef Block block
     with nogil:
         for t in range(draws.shape[0]):
+            if t % 16 == 0:
+                with gil:
+                    checkpoint(0)
             target.update(&draws[t, 0])
             for b in range(n_blocks):
                 target.blocks.fetch(b, &block)

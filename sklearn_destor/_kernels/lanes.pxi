@@ -25,6 +25,8 @@ cdef extern from "lanes.h" nogil:
     void split_position(lanes position, int stride, Spot* spot)
     Cubic gather(const double* table, const Spot* spot)
     void scatter(double* table, const Spot* spot, lanes c0, lanes c1, lanes c2, lanes c3)
+    void look_up(const double* table, const Spot* spot, lanes* value, lanes* slope)
+    void push_back(double* table, const Spot* spot, lanes adjoint)
     int cpu_runs_vector_build()
 
 cdef enum:
@@ -45,10 +47,6 @@ cdef int require(bint condition, str message) except -1:
     if not condition:
         raise ValueError(message)
     return 0
-
-
-cdef inline int n_vectors(int size) noexcept nogil:
-    return (size + LANES - 1) // LANES
 
 
 cdef inline double dot(const double* a, const double* b, int size) noexcept nogil:

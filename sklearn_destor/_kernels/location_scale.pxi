@@ -1,7 +1,15 @@
 # The additive model, w = x + s(x) e, and the multiplicative one, which is the same for log w
 # with the centre log x - log E exp(s e). Each e is a standardised normal mixture over fixed
-# shapes, and a Gaussian copula ties the features' e together.
-# Parameters: log s splines by feature, mixture weights by feature, copula.
+# shapes. A Gaussian copula ties the features' e together, except in a small share of "loose"
+# replicates, whose errors are independent. Without those, one feature's outlier (a fortified
+# cereal, say) can only be explained by distorting the subject's other true values.
+# Parameters: log s splines by feature, mixture weights by feature, copula, logit of that share.
+
+# Standardising hides a mixture's mean and SD from the data. These priors hold both in place,
+# or the same errors could be made from narrow shapes or from wide ones, in separate modes.
+cdef double MEAN_PRECISION = 25
+cdef double LOG_SPREAD_PRECISION = 200
+cdef double LOG_SPREAD = 0.15
 
 cdef enum:
     ERROR_NODES = 96
@@ -33,6 +41,9 @@ cdef class LocationScale(Likelihood):
     cdef double* shape_mean
     cdef double* shape_sd
     cdef double spread[MAX_FEATURES]  # SD of each mixture before standardising
+    cdef double offset[MAX_FEATURES]  # and its mean
+    cdef double loose_share, loose_logit, log_loose_share
+    cdef lanes* loose_gradient
     cdef lanes* noise  # s by feature and node
     cdef lanes* share  # of E exp(s e), per unit of weight, by feature, node and shape
     # Kept from `evaluate` for `accumulate`; the last three by replicate and feature.
@@ -42,6 +53,7 @@ cdef class LocationScale(Likelihood):
     cdef Spot* error_spot
     cdef lanes* score
     cdef lanes* by_score
+    cdef lanes* tied  # by replicate: the probability that it is not loose
 
     def __init__(self, centres, basis, shapes, lkj_shape, log_scale):
         """`centres` (features, nodes) holds x or log x; `shapes` rows of base weight, mean, SD."""
@@ -51,9 +63,10 @@ cdef class LocationScale(Likelihood):
         self.tables = Tables(self.d, self.n_nodes)
         self.errors = Tables(self.d, ERROR_NODES)
         self.splines = Splines(basis)
-        self.simplex = Simplex(self.d, shapes[:, 0], 1, 1)
+        self.simplex = Simplex(self.d, shapes[:, 0], 0.5)
         self.copula = Copula(self.d, lkj_shape)
-        self.size = self.splines.size + self.simplex.size + self.copula.size
+        self.size = self.splines.size + self.simplex.size + self.copula.size + 1
+        self.loose_gradient = self.reserve_lanes(1)
         self.mixtures = [Mixture(_error_nodes(), self.n_shapes, -INFINITY, INFINITY) for _ in centres]
         for l in range(self.d):
             self.mixture[l] = <void*> self.mixtures[l]
@@ -70,6 +83,7 @@ cdef class LocationScale(Likelihood):
         self.error_spot = self.reserve_spots(max_depth * self.d)
         self.score = self.reserve_lanes(max_depth * self.d)
         self.by_score = self.reserve_lanes(max_depth * self.d)
+        self.tied = self.reserve_lanes(max_depth)
         return 0
 
     cdef double update(self, const double* parameters) noexcept nogil:
@@ -77,12 +91,17 @@ cdef class LocationScale(Likelihood):
         cdef int l
         for l in range(self.d):
             self.update_errors(<Mixture> self.mixture[l], l)
+            log_prior -= MEAN_PRECISION * self.offset[l] ** 2 / 2
+            log_prior -= LOG_SPREAD_PRECISION * (log(self.spread[l]) - LOG_SPREAD) ** 2 / 2
             self.splines.evaluate(l, parameters, self.tables.nodes(l, 1))
             memcpy(self.tables.nodes(l, 0), self.centres + l * self.n_nodes, self.n_nodes * sizeof(double))
             if self.log_scale:
                 self.subtract_log_mean(<Mixture> self.mixture[l], l)
             self.tables.interpolate(l, 0)
             self.tables.interpolate(l, 1)
+        self.loose_logit = parameters[self.size - 1]
+        self.loose_share = 1 / (1 + exp(-self.loose_logit))
+        self.log_loose_share = log(self.loose_share)
         return log_prior + self.copula.update(parameters + self.splines.size + self.simplex.size)
 
     cdef void update_errors(self, Mixture mixture, int l) noexcept nogil:
@@ -91,7 +110,7 @@ cdef class LocationScale(Likelihood):
         cdef double mean = dot(weight, self.shape_mean, n), variance = 0
         for k in range(n):
             variance += weight[k] * ((self.shape_mean[k] - mean) ** 2 + self.shape_sd[k] ** 2)
-        self.spread[l] = sqrt(variance)
+        self.offset[l], self.spread[l] = mean, sqrt(variance)
         for k in range(n):
             mixture.weight[k] = weight[k]
             mixture.mean[k] = (self.shape_mean[k] - mean) / self.spread[l]
@@ -130,7 +149,7 @@ cdef class LocationScale(Likelihood):
         cdef lanes density_slope[MAX_FEATURES]
         cdef lanes score_slope[MAX_FEATURES]
         cdef lanes log_noise, present, term, e, held, shrink, squeeze, rate, density, beyond, by_error
-        cdef lanes sum = splat(0), zero = splat(0)
+        cdef lanes odds, lesser, tied, sum = splat(0), zero = splat(0)
         cdef int j, l, at, d = self.d
         for l in range(d):
             locate(position[l], self.tables.n_cells, CELL, &self.spot[l])
@@ -165,9 +184,14 @@ cdef class LocationScale(Likelihood):
                 term += density - beyond
                 if self.log_scale:
                     term -= block.values[at]  # from the density of log w to that of w
-            self.copula.evaluate(d, self.score + j * d, &term, self.by_score + j * d)
-            sum += present * term
+            odds = splat(-self.loose_logit)  # log odds that the replicate is tied
+            self.copula.evaluate(d, self.score + j * d, &odds, self.by_score + j * d)
+            lesser = vexp(at_least(-vabs(odds), -100))
+            tied = where_less(zero, odds, splat(1), lesser) / (1 + lesser)
+            self.tied[j] = tied
+            sum += present * (term + self.log_loose_share + at_least(odds, 0) + vlog(1 + lesser))
             for l in range(d):
+                self.by_score[j * d + l] *= tied
                 by_error = present * (density_slope[l] + self.by_score[j * d + l] * score_slope[l])
                 self.by_centre[l] -= by_error * inverse_noise[l]
                 self.by_log_noise[l] -= by_error * error[l]
@@ -179,6 +203,7 @@ cdef class LocationScale(Likelihood):
         self.tables.clear_gradients()
         self.errors.clear_gradients()
         self.copula.clear_gradients()
+        clear(self.loose_gradient, LANES)
 
     cdef void accumulate(self, const Block* block, const lanes* weight) noexcept nogil:
         cdef int j, l, at, d = self.d
@@ -198,17 +223,20 @@ cdef class LocationScale(Likelihood):
                 push_back(
                     self.errors.cell_gradient(l) + SECOND, &self.error_spot[at], present * self.by_score[at]
                 )
-            self.copula.accumulate(d, self.score + j * d, present)
+            self.copula.accumulate(d, self.score + j * d, present * self.tied[j])
+            self.loose_gradient[0] += present * (1 - self.loose_share - self.tied[j])
 
     cdef void pull_back(self, double* gradient) noexcept nogil:
         cdef int l
         for l in range(self.d):
             self.pull_back_feature(<Mixture> self.mixture[l], l, gradient)
         self.copula.pull_back(gradient + self.splines.size + self.simplex.size)
+        gradient[self.size - 1] += total(self.loose_gradient[0])
 
     cdef void pull_back_feature(self, Mixture mixture, int l, double* gradient) noexcept nogil:
         cdef double* by_log_noise = self.tables.collect(l, 1)
-        cdef double by_shift = 0, by_log_spread = 0
+        cdef double by_shift = -MEAN_PRECISION * self.offset[l] * self.spread[l]
+        cdef double by_log_spread = -LOG_SPREAD_PRECISION * (log(self.spread[l]) - LOG_SPREAD)
         cdef int k
         mixture.pull_back(<lanes*> self.errors.collect(l, 0), <lanes*> self.errors.collect(l, 1))
         if self.log_scale:

@@ -112,6 +112,7 @@ def iterate(
     ParameterStep parameters not None,
     const double[:, ::1] noise,
     const double[::1] jitter,
+    const unsigned char[::1] leaps,
     double subject_persistence,
     double persistence,
     double angle,
@@ -128,7 +129,8 @@ def iterate(
     require(
         parameters.target is state.target
         and (not move_subjects or subjects.target is state.target)
-        and noise.shape[0] == jitter.shape[0] == draws.shape[0] == gradients.shape[0]
+        and noise.shape[0] == jitter.shape[0] == leaps.shape[0]
+        and noise.shape[0] == draws.shape[0] == gradients.shape[0]
         and noise.shape[1] == n + move_subjects * state.latent.size
         and draws.shape[1] == gradients.shape[1] == n,
         "The steps, the state and the arrays do not match.",
@@ -136,7 +138,10 @@ def iterate(
     with nogil:
         for t in range(draws.shape[0]):
             if move_subjects:
-                subjects.move(state, <const lanes*> &noise[t, n], subject_persistence, jitter[t])
-            parameters.move(state, &noise[t, 0], persistence, angle * jitter[t], n_steps)
+                subjects.move(
+                    state, <const lanes*> &noise[t, n], subject_persistence, jitter[t], leaps[t]
+                )
+            if n_steps:
+                parameters.move(state, &noise[t, 0], persistence, angle * jitter[t], n_steps)
             memcpy(&draws[t, 0], &state.parameters[0], n * sizeof(double))
             memcpy(&gradients[t, 0], state.gradient, n * sizeof(double))

@@ -1,4 +1,5 @@
 # The density of the true values: a Gaussian copula over normal mixtures with shared atoms.
+# Each feature sees the atoms blurred by a fixed normal of its own.
 # Parameters: atom means, log atom SDs, weights by feature, copula.
 
 @cython.final
@@ -11,23 +12,27 @@ cdef class Population(Workspace):
     cdef list mixtures
     cdef void* mixture[MAX_FEATURES]  # the same objects, reachable without the GIL
     cdef double* log_jacobian
+    cdef double* blur
     # Kept from `evaluate` for `accumulate`.
     cdef Spot* spot
     cdef lanes* score
     cdef lanes* by_score
 
-    def __init__(self, points, log_jacobian, bounds, int n_components, concentration, knee, lkj_shape):
+    def __init__(
+        self, points, log_jacobian, bounds, blur, int n_components, concentration, lkj_shape
+    ):
         """`points` (features, nodes) are the nodes on the atoms' scale, `bounds` (features, 2)."""
         self.d, self.n_components = len(points), n_components
-        require(points.shape == log_jacobian.shape and len(bounds) == self.d, "Shapes differ.")
+        require(points.shape == log_jacobian.shape and len(bounds) == len(blur) == self.d, "Shapes differ.")
         self.tables = Tables(self.d, points.shape[1])
-        self.simplex = Simplex(self.d, np.ones(n_components), concentration, knee)
+        self.simplex = Simplex(self.d, np.ones(n_components), concentration)
         self.copula = Copula(self.d, lkj_shape)
         self.size = 2 * n_components + self.simplex.size + self.copula.size
         self.mixtures = [Mixture(points[l], n_components, *bounds[l]) for l in range(self.d)]
         for l in range(self.d):
             self.mixture[l] = <void*> self.mixtures[l]
         self.log_jacobian = self.copy_of(log_jacobian)
+        self.blur = self.copy_of(blur)
         self.spot = self.reserve_spots(self.d)
         self.score = self.reserve_lanes(self.d)
         self.by_score = self.reserve_lanes(self.d)
@@ -44,7 +49,7 @@ cdef class Population(Workspace):
         for k in range(n):
             mixture.weight[k] = self.simplex.weights[l * n + k]
             mixture.mean[k] = atoms[k]
-            mixture.sd[k] = exp(atoms[n + k])
+            mixture.sd[k] = sqrt(exp(2 * atoms[n + k]) + self.blur[l] ** 2)
         mixture.tabulate(<lanes*> self.tables.nodes(l, 0), <lanes*> self.tables.nodes(l, 1))
         add_scaled(self.tables.nodes(l, 0), 1, self.log_jacobian + l * n_nodes, n_nodes)
         self.tables.interpolate(l, 0)
@@ -84,10 +89,11 @@ cdef class Population(Workspace):
         self.copula.pull_back(gradient + 2 * self.n_components + self.simplex.size)
 
     cdef void pull_back_marginal(self, Mixture mixture, int l, double* gradient) noexcept nogil:
-        cdef int n = self.n_components
+        cdef int k, n = self.n_components
         mixture.pull_back(<lanes*> self.tables.collect(l, 0), <lanes*> self.tables.collect(l, 1))
         add_scaled(gradient, 1, mixture.mean_gradient, n)
-        add_scaled(gradient + n, 1, mixture.log_sd_gradient, n)
+        for k in range(n):
+            gradient[n + k] += mixture.log_sd_gradient[k] * (1 - (self.blur[l] / mixture.sd[k]) ** 2)
         self.simplex.pull_back(l, mixture.weight_gradient, gradient + 2 * n)
 
     def tabulate(self, const double[:, ::1] draws):

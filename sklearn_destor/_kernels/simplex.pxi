@@ -1,9 +1,9 @@
 # Mixture weights with a Dirichlet prior, from non-negative coordinates y.
 #
-# A weight is proportional to base * g, with g = y^p / (y + knee)^(p - 1) and
-# p = max(1, 1 / concentration). Above the knee g is nearly y, and a mixture's likelihood is
-# nearly Gaussian in its weights. Below it the power cancels the prior's pole at 0. The sum
-# of g is free, and gets a log-normal prior that leaves g / sum(g) exactly Dirichlet.
+# A weight is proportional to base * g, with g = y^p and p = max(2, 1 / concentration). The
+# power cancels the prior's pole at 0. At concentration 1/2 it also makes the data's curvature
+# in y the same for large and small weights, which suits a fixed metric. The sum of g is free,
+# and gets a log-normal prior that leaves g / sum(g) exactly Dirichlet.
 
 cdef double SUM_PRECISION = 100
 
@@ -13,18 +13,17 @@ cdef class Simplex(Workspace):
     """One vector of weights per feature."""
 
     cdef int n_components, size
-    cdef double concentration, power, knee
+    cdef double concentration, power
     cdef double* base
     cdef double* weights
     cdef double* log_slope  # d log g / dy
     cdef double* prior_gradient
 
-    def __init__(self, int n_features, base, double concentration, double knee):
+    def __init__(self, int n_features, base, double concentration):
         self.n_components = len(base)
         self.size = n_features * self.n_components
         self.concentration = concentration
-        self.power = max(1, 1 / concentration)
-        self.knee = knee
+        self.power = max(2, 1 / concentration)
         self.base = self.copy_of(base)
         self.weights = self.reserve(self.size)
         self.log_slope = self.reserve(self.size)
@@ -32,9 +31,8 @@ cdef class Simplex(Workspace):
 
     cdef double update(self, const double* coordinates) noexcept nogil:
         """Set the weights; return the log prior of the coordinates."""
-        cdef double p = self.power, knee = self.knee, alpha = self.concentration
-        cdef double at_zero = alpha * p - 1, at_knee = alpha * (p - 1) + 1
-        cdef double y, log_y, log_shifted, plain_sum, weighted_sum, pull, log_prior = 0
+        cdef double p = self.power, alpha = self.concentration
+        cdef double y, log_y, plain_sum, weighted_sum, pull, log_prior = 0
         cdef int row, k, i, n = self.n_components
         for row in range(self.size // n):
             plain_sum = weighted_sum = 0
@@ -42,11 +40,10 @@ cdef class Simplex(Workspace):
                 i = row * n + k
                 y = max(coordinates[i], 1e-12)
                 log_y = log(y)
-                log_shifted = log(y + knee)
-                self.weights[i] = exp(max(p * log_y - (p - 1) * log_shifted, -200))
-                self.log_slope[i] = p / y - (p - 1) / (y + knee)
-                log_prior += at_zero * log_y - at_knee * log_shifted + log(y + p * knee)
-                self.prior_gradient[i] = at_zero / y - at_knee / (y + knee) + 1 / (y + p * knee)
+                self.weights[i] = exp(max(p * log_y, -180))
+                self.log_slope[i] = p / y
+                log_prior += max(2 * alpha - 1, 0) * log_y
+                self.prior_gradient[i] = max(2 * alpha - 1, 0) / y
                 plain_sum += self.weights[i]
                 weighted_sum += self.base[k] * self.weights[i]
             log_prior -= log(plain_sum) * (n * alpha + SUM_PRECISION * log(plain_sum) / 2)

@@ -5,14 +5,27 @@
 # the accept decision drifts instead of being redrawn (Neal 2020), which bunches rejections
 # together so that their reversals cancel. Kicks of tan(angle / 2) and a drift of sin(angle)
 # make the step exact for a Gaussian that matches the metric.
+#
+# An outlying subject can have two modes: an extreme true value, or an extreme error. A leap
+# proposes to move by plus or minus a fixed offset, the distance between the two.
 
 cdef double LEVEL_DRIFT = 0.07
+
+
+ctypedef struct Proposal:
+    Block block
+    lanes latent[MAX_FEATURES]
+    lanes by_latent[MAX_FEATURES]
+    lanes value
+    lanes ratio  # of acceptance; on the log scale until `decide`
+    lanes needed  # the ratio that the proposal had to exceed
 
 
 @cython.final
 cdef class SubjectStep(Workspace):
     cdef const double[:, :, ::1] factor  # (blocks, d (d + 1) / 2, LANES): covariance's Cholesky
     cdef const double[:, ::1] kick  # (blocks, LANES): tan(angle / 2)
+    cdef const double[:, :, ::1] offset
     cdef double[:, :, ::1] momentum
     cdef double[:, ::1] level  # in [-1, 1]
     cdef double[:, ::1] acceptance  # sum of acceptance probabilities
@@ -25,12 +38,13 @@ cdef class SubjectStep(Workspace):
     cdef lanes* waiting_weight
     cdef int n_waiting
 
-    def __init__(self, Target target not None, factor, kick, momentum, level, acceptance):
+    def __init__(self, Target target not None, factor, kick, offset, momentum, level, acceptance):
         target.check_subjects(factor, (target.d * (target.d + 1) // 2,))
-        target.check_subjects(momentum, (target.d,))
+        for array in (offset, momentum):
+            target.check_subjects(array, (target.d,))
         for array in (kick, level, acceptance):
             target.check_subjects(array, ())
-        self.target, self.factor, self.kick = target, factor, kick
+        self.target, self.factor, self.kick, self.offset = target, factor, kick, offset
         self.momentum, self.level, self.acceptance = momentum, level, acceptance
         self.waiting_values = <lanes*> self.copy_of(np.ones(target.blocks.max_depth * target.d * LANES))
         self.waiting.values = self.waiting_values
@@ -38,7 +52,9 @@ cdef class SubjectStep(Workspace):
         self.waiting_blend = self.reserve_lanes(target.d)
         self.waiting_weight = self.reserve_lanes(1)
 
-    cdef void move(self, State state, const lanes* noise, double persistence, double jitter) noexcept nogil:
+    cdef void move(
+        self, State state, const lanes* noise, double persistence, double jitter, bint leap
+    ) noexcept nogil:
         """Update all latents, and leave the state's gradient by the parameters current."""
         cdef lanes sum = splat(0)
         cdef Py_ssize_t b
@@ -47,62 +63,87 @@ cdef class SubjectStep(Workspace):
             state.tables_are_current = True
         self.target.clear_gradients()
         for b in range(self.target.blocks.n_blocks):
-            self.move_block(state, b, noise + b * self.target.d, persistence, jitter)
+            if leap:
+                self.leap(state, b, noise[b * self.target.d])
+            else:
+                self.glide(state, b, noise + b * self.target.d, persistence, jitter)
             sum += weigh(self.target.weight_of(b)[0], state.values[b])
         self.count_waiting()
         self.target.pull_back(state.gradient)
         state.log_posterior = self.target.log_prior + total(sum)
 
-    cdef inline void move_block(
+    cdef void glide(
         self, State state, Py_ssize_t b, const lanes* noise, double persistence, double jitter
     ) noexcept nogil:
-        cdef int l, k, lane, d = self.target.d
+        cdef int l, k, d = self.target.d
         cdef const lanes* factor = <const lanes*> &self.factor[b, 0, 0]
         cdef lanes* momentum = <lanes*> &self.momentum[b, 0, 0]
-        cdef lanes* latent = <lanes*> &state.latent[b, 0, 0]
-        cdef lanes* by_latent = state.by_latent + b * d
-        cdef lanes* stored_level = <lanes*> &self.level[b, 0]
         cdef lanes moving[MAX_FEATURES]
-        cdef lanes proposal[MAX_FEATURES]
-        cdef lanes by_proposal[MAX_FEATURES]
         cdef lanes kick = jitter * (<const lanes*> &self.kick[b, 0])[0]
         cdef lanes drift = 2 * kick / (1 + kick * kick)
-        cdef lanes energy = splat(0), shift, value, ratio, level, needed, weight
+        cdef lanes energy = splat(0), shift
         cdef double refresh = sqrt(1 - persistence * persistence)
-        cdef Block block
-
+        cdef Proposal proposal
         for l in range(d):
             momentum[l] = persistence * momentum[l] + refresh * noise[l]
             moving[l] = momentum[l]
             energy += momentum[l] * momentum[l]
-        add_kick(d, factor, by_latent, kick, moving)
+        add_kick(d, factor, state.by_latent + b * d, &kick, moving)
         for l in range(d):
             shift = splat(0)
             for k in range(l + 1):
                 shift += factor[l * (l + 1) // 2 + k] * moving[k]
-            proposal[l] = latent[l] + drift * shift
-        self.target.blocks.fetch(b, &block)
-        self.target.evaluate(&block, proposal, self.target.blend_of(b), &value, by_proposal)
-        add_kick(d, factor, by_proposal, kick, moving)
+            proposal.latent[l] = (<lanes*> &state.latent[b, l, 0])[0] + drift * shift
+        self.evaluate(state, b, &proposal)
+        add_kick(d, factor, proposal.by_latent, &kick, moving)
         for l in range(d):
             energy -= moving[l] * moving[l]
-
-        ratio = vexp(at_least(value - state.values[b] + 0.5 * energy, -700))  # NaN is rejected
-        level = stored_level[0] + LEVEL_DRIFT
-        level = where_less(level, splat(1), level, level - 2)
-        needed = at_least(vabs(level), 1e-300)
-        stored_level[0] = where_less(needed, ratio, level / ratio, level)
-        (<lanes*> &self.acceptance[b, 0])[0] += at_most(ratio, 1)
-        state.values[b] = where_less(needed, ratio, value, state.values[b])
+        proposal.ratio += 0.5 * energy
+        self.decide(state, b, &proposal)
+        (<lanes*> &self.acceptance[b, 0])[0] += at_most(proposal.ratio, 1)
         for l in range(d):
-            latent[l] = where_less(needed, ratio, proposal[l], latent[l])
-            by_latent[l] = where_less(needed, ratio, by_proposal[l], by_latent[l])
-            momentum[l] = where_less(needed, ratio, moving[l], -momentum[l])
-        weight = where_less(needed, ratio, self.target.weight_of(b)[0], splat(0))
-        self.target.accumulate(&block, self.target.blend_of(b), &weight)
+            momentum[l] = where_less(proposal.needed, proposal.ratio, moving[l], -momentum[l])
+
+    cdef void leap(self, State state, Py_ssize_t b, lanes noise) noexcept nogil:
+        cdef lanes sign = where_less(noise, splat(0), splat(-1), splat(1))
+        cdef Proposal proposal
+        cdef int l
+        for l in range(self.target.d):
+            proposal.latent[l] = (<lanes*> &state.latent[b, l, 0])[0]
+            proposal.latent[l] += sign * (<const lanes*> &self.offset[b, l, 0])[0]
+        self.evaluate(state, b, &proposal)
+        self.decide(state, b, &proposal)
+
+    cdef inline void evaluate(self, State state, Py_ssize_t b, Proposal* proposal) noexcept nogil:
+        self.target.blocks.fetch(b, &proposal.block)
+        self.target.evaluate(
+            &proposal.block, proposal.latent, self.target.blend_of(b), &proposal.value,
+            proposal.by_latent,
+        )
+        proposal.ratio = proposal.value - state.values[b]
+
+    cdef void decide(self, State state, Py_ssize_t b, Proposal* proposal) noexcept nogil:
+        """Accept or reject each lane, and count it towards the parameters' gradient."""
+        cdef int l, lane, d = self.target.d
+        cdef lanes* latent = <lanes*> &state.latent[b, 0, 0]
+        cdef lanes* by_latent = state.by_latent + b * d
+        cdef lanes* stored_level = <lanes*> &self.level[b, 0]
+        cdef lanes ratio = vexp(proposal.ratio)  # NaN counts as a vanishing ratio
+        cdef lanes level = stored_level[0] + LEVEL_DRIFT
+        level = where_less(level, splat(1), level, level - 2)
+        cdef lanes needed = at_least(vabs(level), 1e-300)
+        cdef lanes weight = where_less(needed, ratio, self.target.weight_of(b)[0], splat(0))
+        proposal.ratio = ratio
+        proposal.needed = needed
+        stored_level[0] = where_less(needed, ratio, level / ratio, level)
+        state.values[b] = where_less(needed, ratio, proposal.value, state.values[b])
+        for l in range(d):
+            latent[l] = where_less(needed, ratio, proposal.latent[l], latent[l])
+            by_latent[l] = where_less(needed, ratio, proposal.by_latent[l], by_latent[l])
+        self.target.accumulate(&proposal.block, self.target.blend_of(b), &weight)
         for lane in range(LANES):
             if each(&weight)[lane] != self.target.weights[b, lane]:
-                self.enqueue(&block, b, latent, lane)
+                self.enqueue(&proposal.block, b, latent, lane)
 
     cdef void enqueue(self, const Block* block, Py_ssize_t b, const lanes* latent, int lane) noexcept nogil:
         cdef int i, slot = self.n_waiting, d = self.target.d
@@ -130,7 +171,7 @@ cdef class SubjectStep(Workspace):
 
 
 cdef inline void add_kick(
-    int d, const lanes* factor, const lanes* gradient, lanes kick, lanes* momentum
+    int d, const lanes* factor, const lanes* gradient, const lanes* kick, lanes* momentum
 ) noexcept nogil:
     cdef int l, k
     cdef lanes force
@@ -138,4 +179,4 @@ cdef inline void add_kick(
         force = splat(0)
         for l in range(k, d):
             force += factor[l * (l + 1) // 2 + k] * gradient[l]
-        momentum[k] += kick * force
+        momentum[k] += kick[0] * force

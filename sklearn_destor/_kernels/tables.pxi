@@ -12,24 +12,6 @@ cdef inline void locate(lanes position, int n_cells, int stride, Spot* spot) noe
     split_position(at_most(at_least(position, 0), n_cells - 1e-9), stride, spot)
 
 
-cdef inline void look_up(
-    const double* cells, const Spot* spot, lanes* value, lanes* slope
-) noexcept nogil:
-    cdef Cubic cubic = gather(cells, spot)
-    cdef lanes t = spot.fraction
-    cdef lanes inner = cubic.c2 + t * cubic.c3
-    cdef lanes outer = cubic.c1 + t * inner
-    value[0] = cubic.c0 + t * outer
-    slope[0] = outer + t * (inner + t * cubic.c3)
-
-
-cdef inline void push_back(double* cells, const Spot* spot, lanes adjoint) noexcept nogil:
-    """The reverse of a look-up: add the gradient for a value to that of its cell."""
-    cdef lanes t = spot.fraction
-    cdef lanes t2 = t * t
-    scatter(cells, spot, adjoint, adjoint * t, adjoint * t2, adjoint * t * t2)
-
-
 @cython.final
 cdef class Tables(Workspace):
     """Two tabulated functions per feature, as cubic Hermite pieces on cells of width 1."""
@@ -46,7 +28,7 @@ cdef class Tables(Workspace):
         self.n_nodes = n_nodes
         self.n_cells = n_nodes - 1 - 2 * GHOSTS
         require(1 <= n_features <= MAX_FEATURES, "The kernels take 1 to 20 features.")
-        require(self.n_cells >= 1 and n_nodes % 4 == 0, "A grid needs a multiple of 4 nodes.")
+        require(self.n_cells >= 1 and n_nodes % 16 == 0, "A grid needs a multiple of 16 nodes.")
         self.row = self.n_cells * CELL
         self.node_values = self.reserve(2 * n_features * n_nodes)
         self.node_gradients = self.reserve(2 * n_features * n_nodes)

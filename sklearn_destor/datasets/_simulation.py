@@ -6,8 +6,9 @@ import numpy as np
 from scipy.linalg import toeplitz
 from sklearn.utils import Bunch, check_scalar, gen_batches
 
-from sklearn_destor._mixture import Floats
-from sklearn_destor.distributions import CopulaMixture, MatrixVonMisesFisher, _as_generator, _Seed
+from sklearn_destor._random import RandomStateLike, as_generator
+from sklearn_destor._typing import Floats
+from sklearn_destor.distributions import CopulaMixture, MatrixVonMisesFisher
 
 _PUBLISHED_MEANS = np.array([[2.0, 2.0, 3.0], [2.0, 3.0, 5.0], [2.0, 2.0, 5.0]])
 # Up to here the design's smallest concentration, 10, keeps the expansion of E[Q] valid.
@@ -20,7 +21,7 @@ def make_replicates(
     n_features: int = 3,
     *,
     error_model: str = "rotation",
-    random_state: _Seed = None,
+    random_state: RandomStateLike = None,
 ) -> Bunch:
     """Simulate noisy replicates of true vectors from a known density.
 
@@ -80,7 +81,7 @@ def make_replicates(
             f"n_features={n_features}. Use fewer, or error_model='additive'."
         )
 
-    rng = _as_generator(random_state)
+    rng = as_generator(random_state)
     distribution = _true_distribution(n_features, rng)
     x = distribution.rvs(n_subjects, random_state=rng)
     measure = _rotate if error_model == "rotation" else _add_noise

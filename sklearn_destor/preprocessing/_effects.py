@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import root
 
-from sklearn_destor._mixture import Floats
+from sklearn_destor._typing import Floats
 
 # A log ratio this large means that one level has only zeros and the estimate is diverging.
 _MAX_LOG_RATIO = 12.0

@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from sklearn_destor._mixture import Floats
+from sklearn_destor._typing import Floats
 from sklearn_destor._warnings import DataWarning
 from sklearn_destor.preprocessing._effects import within_subject_effects
 from sklearn_destor.preprocessing._table import Table

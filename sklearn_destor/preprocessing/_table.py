@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.utils import check_array
 
-from sklearn_destor._mixture import Floats
+from sklearn_destor._typing import Floats
 
 
 class Table:

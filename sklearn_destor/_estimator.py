@@ -1,0 +1,384 @@
+"""The estimator: parameters, fitting, and the methods that take replicates."""
+
+import os
+import warnings
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from ._answers import AnswersMixin
+from ._fitting import storage
+from ._fitting.fit import Fit, fit_model
+from ._fitting.folds import CUT_MESSAGE, incomplete_subjects, looks_cut
+from ._fitting.options import read_bounds, read_options
+from ._posterior.subjects import integrate_subjects
+from ._random import RandomStateLike, as_seed_sequence
+from ._replicates.container import Replicates
+from ._replicates.reading import read_replicates
+from ._sampler.threads import workers
+from ._typing import Floats
+from ._warnings import DataWarning
+
+
+class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+    """Estimate the joint distribution of true values from noisy replicates.
+
+    Each subject has a true vector x and replicates w with E[w | x] = x. The density of x is
+    a Gaussian copula over mixtures of truncated normals, sampled by Markov chain Monte Carlo.
+
+    Replicates come in four forms, which all give the same fit: an array of shape (subjects,
+    replicates, features) with rows of NaN for absent replicates; a list of (m_i, features)
+    arrays; a long table with `subject_column`; or a long 2-D array with `groups`.
+
+    Parameters
+    ----------
+    error_model : {"rotation", "additive", "multiplicative", "auto", "none"}, default="rotation"
+        How a replicate scatters around x. "auto" picks the best held-out score, and is the
+        one to use on real data. "none" takes every row as exact.
+    rotation_likelihood : {"normalized", "householder"}, default="normalized"
+        "householder" fits with Roy and Sarkar's formula, which is not a density of w. Scores
+        always use the normalised one.
+    n_components : int, default=10
+        Atoms of the mixture, from 1 to 50.
+    n_knots : int, default=10
+        Knots of each spline of the error model, from 2 to 50.
+    weight_concentration_prior : float, default=0.5
+        Dirichlet concentration of each atom's weight. Larger values give smoother densities;
+        values under about 0.2 mix slowly.
+    atom_width_prior : float, default=1.0
+        Multiplies the atoms' typical width. Under 1 it also admits detail that is finer than
+        the noise can resolve, and the chains mix more slowly.
+    spline_smoothness_prior : float, default=1.0
+        Larger values make the log of the noise more nearly a straight line.
+    bounds : (low, high), default=None
+        The support of x. Each is a number, one number per feature, or None to take it from the
+        data. Non-negative data never get a negative bound by default.
+    scale : "auto" or None, default="auto"
+        With "auto", results do not depend on the columns' units: the rotation model learns
+        the features' relative scales. With None it rotates in the units given.
+    subject_column : str or int, default=None
+        The column of a long table that identifies subjects.
+    weight_column : str or int, default=None
+        The column of a long table that holds survey weights.
+    n_chains : int, default=4
+        Markov chains, from dispersed starts.
+    n_warmup : int, default=400
+        Tuning iterations per chain.
+    max_iter : int, default=10000
+        Most iterations per chain after warm-up.
+    target_ess : float or None, default=400
+        Sampling stops once every monitored quantity has this bulk effective sample size and
+        R-hat at most 1.02, or else at `max_iter` with a ConvergenceWarning. None runs exactly
+        `max_iter` iterations and does not warn.
+    n_jobs : int, default=None
+        Threads, as in scikit-learn. Results do not depend on it.
+    random_state : int, RandomState, Generator or None, default=None
+        Seeds the chains.
+    verbose : int, default=0
+        Show a progress bar if positive.
+
+    Attributes
+    ----------
+    error_model_ : str
+        The error model that was fitted.
+    error_model_scores_ : Bunch or None
+        For "auto", the candidates, best first: arrays `error_model`, `score`, `difference`
+        from the best, and `difference_se`.
+    correlation_ : ndarray of shape (n_features, n_features)
+        Posterior mean of the copula's correlation matrix.
+    bounds_ : ndarray of shape (2, n_features)
+        The support of x: low, then high.
+    posterior_ : dict of ndarray of shape (n_chains, n_draws, ...)
+        Thinned draws. "percentile" holds each feature's 5th, 25th, 50th, 75th and 95th
+        percentile in the user's units, and "correlation" the copula's matrix. The other
+        entries are parameters on internal scales.
+    diagnostics_ : Bunch
+        `converged`, `min_ess` and `max_rhat`; and for each monitored `quantity` its `mean`,
+        `ess`, `rhat` and Monte Carlo error `mcse`.
+    model_check_ : Bunch or None
+        `passed`; and for each mean, SD and correlation (`quantity`) its `fitted` and
+        `model_free` value, the latter's `standard_error`, and whether it is `flagged`.
+    n_iter_ : int
+        Iterations per chain after warm-up.
+    n_features_in_ : int
+        Number of features, without the subject and weight columns.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if X had string column names.
+    """
+
+    __metadata_request__fit: ClassVar = {"groups": True}
+    __metadata_request__transform: ClassVar = {"groups": True}
+    # Pipeline.score routes a sample_weight of None, and fails unless it is listed.
+    __metadata_request__score: ClassVar = {"groups": True, "sample_weight": None}
+
+    def __init__(
+        self,
+        error_model: str = "rotation",
+        *,
+        rotation_likelihood: str = "normalized",
+        n_components: int = 10,
+        n_knots: int = 10,
+        weight_concentration_prior: float = 0.5,
+        atom_width_prior: float = 1.0,
+        spline_smoothness_prior: float = 1.0,
+        bounds: Any = None,
+        scale: str | None = "auto",
+        subject_column: str | int | None = None,
+        weight_column: str | int | None = None,
+        n_chains: int = 4,
+        n_warmup: int = 400,
+        max_iter: int = 10_000,
+        target_ess: float | None = 400,
+        n_jobs: int | None = None,
+        random_state: RandomStateLike = None,
+        verbose: int = 0,
+    ) -> None:
+        self.error_model = error_model
+        self.rotation_likelihood = rotation_likelihood
+        self.n_components = n_components
+        self.n_knots = n_knots
+        self.weight_concentration_prior = weight_concentration_prior
+        self.atom_width_prior = atom_width_prior
+        self.spline_smoothness_prior = spline_smoothness_prior
+        self.bounds = bounds
+        self.scale = scale
+        self.subject_column = subject_column
+        self.weight_column = weight_column
+        self.n_chains = n_chains
+        self.n_warmup = n_warmup
+        self.max_iter = max_iter
+        self.target_ess = target_ess
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any = None, *, groups: Any = None, survey_weight: Any = None) -> Self:
+        """Sample the posterior.
+
+        Parameters
+        ----------
+        X : replicates, in any of the four forms
+        y : ignored
+        groups : array-like of shape (n_rows,), default=None
+            The subject of each row of a 2-D X.
+        survey_weight : array-like, default=None
+            One weight per subject, or per row of a table. Only their ratios matter, and a
+            weight of 0 leaves a subject out.
+
+        Returns
+        -------
+        self
+        """
+        settings, schedule = read_options(self.get_params())
+        columns = {"subject_column": self.subject_column, "weight_column": self.weight_column}
+        data = read_replicates(X, groups=groups, survey_weight=survey_weight, **columns)
+        bounds, seed = (
+            read_bounds(self.bounds, data.n_features),
+            as_seed_sequence(self.random_state),
+        )
+        with workers(self.n_jobs, self.verbose > 0) as team:
+            fit = fit_model(data, self.error_model, bounds, settings, schedule, seed, team)
+        full_count = max(int(data.counts.max()), 2)
+        by_groups = groups is not None and self.subject_column is None
+        self._adopt(
+            fit,
+            {
+                "feature_names": data.feature_names,
+                "needs_groups": by_groups and data.row_subjects is not None,
+                "full_count": full_count,
+                "incomplete_subjects": incomplete_subjects(data, full_count),
+            },
+        )
+        return self
+
+    def _adopt(self, fit: Fit, seen: dict[str, Any]) -> None:
+        """Set the fitted attributes. `seen` is what later input is checked against."""
+        self._fit, self._seen, posterior = fit, seen, fit.posterior
+        self.error_model_ = posterior.errors.name
+        self.error_model_scores_ = fit.comparison
+        self.correlation_ = posterior.by_chain["correlation"].mean(axis=(0, 1))
+        self.bounds_ = posterior.scale.bounds.T.copy()
+        self.posterior_ = dict(posterior.by_chain)
+        self.diagnostics_, self.model_check_ = fit.diagnostics, fit.model_check
+        self.n_iter_, self.n_features_in_ = fit.n_iterations, posterior.n_features
+        vars(self).pop("feature_names_in_", None)
+        if seen["feature_names"] is not None:
+            self.feature_names_in_ = seen["feature_names"]
+
+    def score_subjects(self, X: Any, *, groups: Any = None) -> Floats:
+        """Log density of each subject's replicates, with x and the parameters integrated out.
+
+        Parameters
+        ----------
+        X : replicates, in any of the four forms
+        groups : array-like of shape (n_rows,), default=None
+            The subject of each row of a 2-D X.
+
+        Returns
+        -------
+        ndarray of shape (n_subjects,)
+            Finite, in order of first appearance; 0 for a subject without a usable row.
+        """
+        return self._integrate(self._read(X, groups))[0]
+
+    def score(
+        self, X: Any, y: Any = None, *, groups: Any = None, survey_weight: Any = None
+    ) -> float:
+        """The weighted mean of `score_subjects`. Higher is better, across error models too.
+
+        Parameters
+        ----------
+        X, y, groups, survey_weight
+            As in `fit`.
+
+        Returns
+        -------
+        float
+        """
+        data = self._read(X, groups, survey_weight)
+        if looks_cut(data, self._seen["incomplete_subjects"], self._seen["full_count"]):
+            warnings.warn(CUT_MESSAGE, DataWarning, stacklevel=2)
+        weights = (data.counts > 0) * (1.0 if data.weights is None else data.weights)
+        return float(np.average(self._integrate(data)[0], weights=weights))
+
+    def transform(self, X: Any, *, groups: Any = None) -> Floats:
+        """Each subject's expected true value, given its replicates.
+
+        These are shrunk towards the population. Use them as regressors, not to estimate
+        percentiles: they spread less than the true values do.
+
+        Parameters
+        ----------
+        X : replicates, in any of the four forms
+        groups : array-like of shape (n_rows,), default=None
+            The subject of each row of a 2-D X.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_features) for a table, else (n_subjects, n_features)
+        """
+        data = self._read(X, groups)
+        expected = self._integrate(data, normalised=False)[1]
+        if data.row_subjects is None:
+            return expected
+        return np.where(data.row_subjects[:, None] < 0, np.nan, expected[data.row_subjects])
+
+    def fit_transform(
+        self, X: Any, y: Any = None, *, groups: Any = None, survey_weight: Any = None
+    ) -> Floats:
+        """`fit`, then `transform` the same replicates.
+
+        Parameters
+        ----------
+        X, y, groups, survey_weight
+            As in `fit`.
+
+        Returns
+        -------
+        ndarray
+            As from `transform`.
+        """
+        return self.fit(X, groups=groups, survey_weight=survey_weight).transform(X, groups=groups)
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """Names of `transform`'s columns.
+
+        Parameters
+        ----------
+        input_features : array-like of str, default=None
+            Names of the input's columns, with or without the subject and weight columns.
+
+        Returns
+        -------
+        ndarray of str
+        """
+        check_is_fitted(self)
+        if input_features is not None and len(input_features) > self.n_features_in_:
+            keys = [key for key in (self.subject_column, self.weight_column) if key is not None]
+            others = [key if isinstance(key, str) else input_features[key] for key in keys]
+            input_features = [name for name in input_features if name not in others]
+        return super().get_feature_names_out(input_features)  # type: ignore[no-any-return]
+
+    def _read(self, X: Any, groups: Any, survey_weight: Any = None) -> Replicates:
+        check_is_fitted(self)
+        data = read_replicates(
+            X,
+            groups=groups,
+            survey_weight=survey_weight,
+            subject_column=self.subject_column,
+            weight_column=self.weight_column,
+            feature_names=self._seen["feature_names"],
+            n_features=self.n_features_in_,
+        )
+        if self._seen["needs_groups"] and not data.grouped:
+            raise ValueError(
+                "This model was fitted with groups=, but these rows came without, and each would "
+                "count as its own subject. Pass groups=. Pipelines and cross-validation drop it "
+                "unless metadata routing is on; subject_column= or a 3-D array always works."
+            )
+        return data
+
+    def _integrate(self, data: Replicates, normalised: bool = True) -> tuple[Floats, Floats]:
+        with workers(self.n_jobs) as team:
+            return integrate_subjects(self._fit.posterior, data, team, normalised=normalised)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fitted model to a versioned file of plain arrays, atomically.
+
+        Parameters
+        ----------
+        path : str or path-like
+            Used as given. The file is a NumPy archive, so ".npz" is a fitting suffix.
+        """
+        check_is_fitted(self)
+        content = {"params": self.get_params(), "fit": self._fit, "seen": self._seen}
+        storage.write_file(path, storage.write_state(content))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a file that `save` wrote, in this release or an earlier one, without pickle.
+
+        Parameters
+        ----------
+        path : str or path-like
+
+        Returns
+        -------
+        DensityDeconvolver
+        """
+        content = storage.read_state(storage.read_file(path), str(path))
+        model = cls(**content["params"])
+        model._adopt(content["fit"], content["seen"])
+        return model
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Parameters and scikit-learn's own settings pickle as they are; the fit is versioned.
+        plain = {name: value for name, value in vars(self).items() if not _is_from_fit(name)}
+        content = {"fit": self._fit, "seen": self._seen} if hasattr(self, "_fit") else {}
+        return {"plain": plain, "versioned": storage.write_state(content)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        content = storage.read_state(state["versioned"], "This pickle")
+        # The defaults supply any parameter that was added after the pickle was made.
+        vars(self).update(vars(DensityDeconvolver()) | state["plain"])
+        if content:
+            self._adopt(content["fit"], content["seen"])
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.estimator_type = "density_estimator"
+        tags.input_tags.three_d_array = True
+        return tags
+
+
+_FITTED_ATTRIBUTES = (
+    "_fit _seen error_model_ error_model_scores_ correlation_ bounds_ posterior_ diagnostics_ "
+    "model_check_ n_iter_ n_features_in_ feature_names_in_"
+)
+
+
+def _is_from_fit(name: str) -> bool:
+    return name in _FITTED_ATTRIBUTES.split()

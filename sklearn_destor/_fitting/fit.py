@@ -1,0 +1,130 @@
+"""The steps of a fit, in order."""
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Bunch
+
+from .._models.joint import ERROR_MODELS
+from .._models.parameters import Settings
+from .._models.pilot import Pilot, make_pilot, robust_spread, to_working_units
+from .._posterior.convergence import describe_failure, diagnose
+from .._posterior.draws import Posterior
+from .._posterior.model_check import check_model, describe_misfit
+from .._replicates.container import Replicates
+from .._replicates.rounding import resolution
+from .._replicates.screening import screen
+from .._sampler.run import Schedule
+from .._sampler.threads import Workers
+from .._typing import Floats
+from .._warnings import DataWarning, ModelFitWarning
+from .sampling import sample_posterior
+from .selection import choose_error_model
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    posterior: Posterior
+    n_iterations: int
+    diagnostics: Bunch
+    model_check: Bunch | None
+    comparison: Bunch | None
+
+
+def fit_model(
+    data: Replicates,
+    error_model: str,
+    bounds: Floats,
+    settings: Settings,
+    schedule: Schedule,
+    seed: np.random.SeedSequence,
+    team: Workers,
+) -> Fit:
+    """`data` and `bounds` are in the user's units."""
+    data = screen(_as_exact(data) if error_model == "none" else data)
+    if error_model != "none" and data.counts.max() < 2:
+        _warn(_no_replicates_message(data), DataWarning)
+        error_model = "none"
+    _check_support(data, bounds, is_exact=error_model == "none")
+    pilot = _first_look(data, bounds, settings)
+
+    choosing, sampling = seed.spawn(2)
+    comparison = None
+    if error_model == "auto":
+        comparison = choose_error_model(pilot, data, bounds, settings, choosing, team)
+        error_model = str(comparison.error_model[0])
+    elif objection := ERROR_MODELS[error_model].objection(pilot.data, bounds):
+        raise ValueError(objection)
+    errors = ERROR_MODELS[error_model].from_pilot(pilot, settings)
+    for note in errors.data_notes(pilot.data):
+        _warn(note, DataWarning)
+
+    posterior, run = sample_posterior(pilot, errors, settings, schedule, sampling, team)
+    diagnostics = diagnose(run.monitored, posterior.labels, schedule.target_ess)
+    if schedule.target_ess is not None and not diagnostics.converged:
+        message = describe_failure(diagnostics, run.n_iterations, schedule.target_ess)
+        _warn(message, ConvergenceWarning)
+    for concern in errors.concerns(pilot, posterior.select(posterior.at_most(100))):
+        _warn(concern, ModelFitWarning)
+    check = None if error_model == "none" else check_model(posterior, data)
+    if check is not None and not check.passed:
+        _warn(_misfit_message(check, error_model, comparison is not None), ModelFitWarning)
+    return Fit(posterior, run.n_iterations, diagnostics, check, comparison)
+
+
+def _warn(message: str, category: type[Warning]) -> None:
+    warnings.warn(message, category, stacklevel=4)  # the caller of DensityDeconvolver.fit
+
+
+def _as_exact(data: Replicates) -> Replicates:
+    """Every row becomes a subject."""
+    weights = None if data.weights is None else data.weights[data.owners]
+    ones = np.ones(len(data.values), dtype=np.intp)
+    return replace(data, counts=ones, weights=weights, subject_ids=data.subject_ids[data.owners])
+
+
+def _first_look(data: Replicates, bounds: Floats, settings: Settings) -> Pilot:
+    unit = robust_spread(data.values)
+    working = data.with_values(to_working_units(data.values, unit))
+    if data.weights is not None:  # rounded for the same reason as the values
+        mantissa, exponent = np.frexp(data.weights / data.weights.max())
+        working = replace(
+            working, weights=np.ldexp(to_working_units(mantissa, np.ones(1)), exponent)
+        )
+    step = to_working_units(resolution(data.values), unit)
+    return make_pilot(working, unit, step, bounds, settings.atom_width)
+
+
+def _check_support(data: Replicates, bounds: Floats, is_exact: bool) -> None:
+    means = data.means()
+    outside = np.mean((means < bounds[:, 0]) | (means > bounds[:, 1]), axis=0)
+    for feature in np.flatnonzero(outside > (0 if is_exact else 0.5)):
+        low, high = bounds[feature]
+        raise ValueError(
+            f"{outside[feature]:.1%} of subjects lie outside the bounds ({low:g}, {high:g}) of "
+            f"{data.labels[feature]!r}, whose values run from {means[:, feature].min():.4g} to "
+            f"{means[:, feature].max():.4g}. Give bounds in the data's units, or leave them None."
+        )
+
+
+def _no_replicates_message(data: Replicates) -> str:
+    message = (
+        "No subject has a second replicate, so nothing can be deconvolved: this is the plain "
+        'density of the rows, noise included, and error_model_ is "none". '
+    )
+    if not data.grouped:
+        message += (
+            "Say which rows belong together with subject_column= or fit(X, groups=ids); "
+            "fit(X, ids) passes the ids as y, which is ignored. "
+        )
+    return message + 'If the rows are exact, set error_model="none".'
+
+
+def _misfit_message(check: Bunch, error_model: str, was_chosen: bool) -> str:
+    remedy = "Check" if was_chosen else 'Try error_model="auto". Also check'
+    return (
+        f"The {error_model} model does not fit these data: {describe_misfit(check)}. {remedy} "
+        "these features for outliers, many zeros and too narrow bounds, or fit them on their own."
+    )

@@ -1,0 +1,75 @@
+"""Checks the estimator's parameters."""
+
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_scalar
+
+from .._models.joint import ERROR_MODELS
+from .._models.parameters import Settings
+from .._sampler.run import Schedule
+from .._typing import Floats
+
+# name: type, least, greatest
+_RANGES: dict[str, tuple[type, float, float]] = {
+    "n_components": (Integral, 1, 50),
+    "n_knots": (Integral, 2, 50),
+    "weight_concentration_prior": (Real, 0.01, 1000),
+    "atom_width_prior": (Real, 0.1, 10),
+    "spline_smoothness_prior": (Real, 0.01, 1000),
+    "n_chains": (Integral, 1, 64),
+    "n_warmup": (Integral, 0, 10**7),
+    "max_iter": (Integral, 1, 10**9),
+    "target_ess": (Real, 1, 10**5),
+}
+_CHOICES = {
+    "error_model": [*ERROR_MODELS, "auto"],
+    "rotation_likelihood": ["normalized", "householder"],
+    "scale": ["auto", None],
+}
+
+
+def read_options(params: dict[str, Any]) -> tuple[Settings, Schedule]:
+    for name, choices in _CHOICES.items():
+        if not isinstance(params[name], str | None) or params[name] not in choices:
+            raise ValueError(f"{name} must be one of {choices}; got {params[name]!r}.")
+    for name, (kind, least, greatest) in _RANGES.items():
+        if not (name == "target_ess" and params[name] is None):
+            check_scalar(params[name], name, kind, min_val=least, max_val=greatest)
+            if isinstance(params[name], bool) or np.isnan(params[name]):
+                raise ValueError(f"{name} must be a number; got {params[name]!r}.")
+    if not isinstance(params["n_jobs"], Integral | None) or params["n_jobs"] == 0:
+        raise ValueError(f"n_jobs must be None or a non-zero integer; got {params['n_jobs']!r}.")
+    check_scalar(params["verbose"], "verbose", (Integral, np.bool_), min_val=0)
+    if not isinstance(params["random_state"], np.random.Generator | np.random.RandomState | None):
+        check_scalar(params["random_state"], "random_state", Integral, min_val=0)
+    settings = Settings(
+        n_components=int(params["n_components"]),
+        n_knots=int(params["n_knots"]),
+        concentration=float(params["weight_concentration_prior"]),
+        atom_width=float(params["atom_width_prior"]),
+        smoothness=float(params["spline_smoothness_prior"]),
+        scale_free=params["scale"] == "auto",
+        householder=params["rotation_likelihood"] == "householder",
+    )
+    counts = (int(params[name]) for name in ("n_chains", "n_warmup", "max_iter"))
+    return settings, Schedule(*counts, target_ess=params["target_ess"])  # type: ignore[misc]
+
+
+def read_bounds(bounds: Any, n_features: int) -> Floats:
+    """(d, 2), with NaN for a bound to take from the data."""
+    result = np.full((n_features, 2), np.nan)
+    if bounds is None:
+        return result
+    try:
+        low, high = bounds
+        result[:, 0], result[:, 1] = np.asarray(low, dtype=float), np.asarray(high, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            "bounds must be (low, high), where each is a number, None, or one number for each of "
+            f"the {n_features} features; got {bounds!r}."
+        ) from error
+    if np.any(result[:, 0] >= result[:, 1]):
+        raise ValueError(f"bounds must be (low, high) with low < high; got {bounds!r}.")
+    return result

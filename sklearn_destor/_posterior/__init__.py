@@ -1,0 +1,1 @@
+"""Posterior draws, and the answers computed from them."""

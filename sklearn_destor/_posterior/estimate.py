@@ -1,0 +1,45 @@
+"""A posterior mean with its credible interval."""
+
+from dataclasses import dataclass, field
+from numbers import Real
+
+import numpy as np
+
+from .._typing import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A figure about the population, with its uncertainty.
+
+    Attributes
+    ----------
+    value : float or ndarray
+        The posterior mean.
+    lower, upper : float or ndarray
+        The ends of the equal-tailed credible interval, shaped like `value`.
+    draws : ndarray of shape (n_draws, ...)
+        The figure under each posterior draw.
+    level : float
+        The interval's probability.
+    """
+
+    value: Floats
+    lower: Floats
+    upper: Floats
+    draws: Floats = field(repr=False)
+    level: float = 0.95
+
+
+def check_level(level: float) -> None:
+    if not isinstance(level, Real) or not 0 < level < 1:
+        raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95; got {level!r}.")
+
+
+def estimate_from(draws: Floats, level: float) -> Estimate:
+    with np.errstate(invalid="ignore"):
+        lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    # Interpolating between infinite draws gives NaN.
+    settled = np.all(draws == draws[0], axis=0)
+    lower, upper = (np.where(settled, draws[0], end)[()] for end in (lower, upper))
+    return Estimate(np.where(settled, draws[0], draws.mean(axis=0))[()], lower, upper, draws, level)

@@ -1,0 +1,177 @@
+"""Integrals over each subject's true value: its marginal likelihood and its expected x.
+
+Importance sampling with quasi-random points that all subjects share. The proposal is a t
+distribution, first fitted at the subject's mode and then matched to its moments. Nothing
+depends on the other subjects, so results do not change with their order or number.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import sparse
+from scipy.special import chdtri, gammaln, ndtri
+from scipy.stats import qmc
+
+from .._kernels import kernels
+from .._kernels.packing import from_lanes, pack_factors, pack_replicates, to_lanes
+from .._models.error_model import Exact
+from .._models.pilot import to_working_units
+from .._replicates.container import Replicates
+from .._sampler.curvature import absolute, subject_hessians
+from .._sampler.threads import Workers
+from .._typing import Floats
+from .density import log_density
+from .draws import Posterior
+
+_SUBJECTS_AT_ONCE = 512
+_NEWTON_STEPS = 12
+
+
+@dataclass(frozen=True)
+class Effort:
+    n_draws: int
+    points_per_draw: int
+    adapting_points: int
+
+
+def default_effort(n_features: int) -> Effort:
+    return Effort(256, 16, 256) if n_features <= 4 else Effort(256, 64, 1024)
+
+
+def integrate_subjects(
+    posterior: Posterior,
+    data: Replicates,
+    team: Workers,
+    *,
+    normalised: bool = True,
+    effort: Effort | None = None,
+) -> tuple[Floats, Floats]:
+    """Each subject's log marginal likelihood (n,) and expected x (n, d), in the user's units."""
+    if isinstance(posterior.errors, Exact):
+        return _exact_subjects(posterior, data, team)
+    scale, errors = posterior.scale, posterior.errors
+    effort = effort or default_effort(scale.n_features)
+    working = data.with_values(to_working_units(data.values, scale.unit))
+    starts = np.nan_to_num(np.clip(scale.to_u(working.means()), *(scale.reach + [0.1, -0.1]).T))
+    starts = scale.u_to_position(starts)
+    prepared = working.with_values(errors.prepare(working, posterior.labels))
+    draws = posterior.parameters(posterior.spaced(effort.n_draws))
+
+    order = np.argsort(data.counts, kind="stable")
+    ordered = prepared.take(order)
+    row_starts = np.append(ordered.starts, len(ordered.values))
+
+    def integrate(first: int) -> Floats:
+        last = min(first + _SUBJECTS_AT_ONCE, len(order))
+        values, counts = (
+            ordered.values[row_starts[first] : row_starts[last]],
+            ordered.counts[first:last],
+        )
+        batch = _Batch(posterior, pack_replicates(values, counts), normalised, team)
+        return batch.integrate(starts[order[first:last]], draws, effort)
+
+    results = np.empty((len(order), 1 + scale.n_features))
+    results[order] = np.concatenate(team.map(integrate, range(0, len(order), _SUBJECTS_AT_ONCE)))
+    jacobian = errors.log_jacobian - np.log(scale.unit).sum()
+    scores = np.where(data.counts > 0, results[:, 0] + data.counts * jacobian, 0)
+    return scores, np.clip(results[:, 1:] * scale.unit, *scale.bounds.T)
+
+
+class _Batch:
+    def __init__(
+        self, posterior: Posterior, blocks: kernels.Blocks, normalised: bool, team: Workers
+    ) -> None:
+        self.scale, self.team = posterior.scale, team
+        population, likelihood = posterior.population.kernel(), posterior.errors.kernel(normalised)
+        size = population.size + likelihood.size
+        shape = blocks.n_blocks, self.scale.n_features, kernels.WIDTH
+        flat_prior = np.zeros(size), sparse.csr_array((size, size))
+        self.target = kernels.Target(
+            population, likelihood, blocks, np.ones(shape[::2]), np.zeros(shape), *flat_prior
+        )
+
+    def integrate(self, starts: Floats, draws: Floats, effort: Effort) -> Floats:
+        """Rows of the log integral, then the mean of x."""
+        d = self.scale.n_features
+        centre, covariance = self._fit_modes(from_lanes(to_lanes(starts)), draws.mean(axis=0))
+        rows, columns = np.tril_indices(d)
+        few_draws = np.ascontiguousarray(draws[:: len(draws) // 8])
+        for seed, widening in enumerate([1.5, 1.0]):
+            covariance = covariance * widening
+            points = _points(d, len(few_draws), effort.adapting_points // len(few_draws), seed)
+            _, mean, products, _ = self._weigh(centre, covariance, few_draws, points, True)
+            spread = np.empty_like(covariance)
+            spread[:, rows, columns] = spread[:, columns, rows] = products
+            spread = 0.9 * (spread - mean[:, :, None] * mean[:, None, :]) + 0.1 * np.eye(d)
+            factor = np.linalg.cholesky(covariance)
+            centre = centre + np.vecdot(factor, mean[:, None])
+            covariance = factor @ spread @ factor.transpose(0, 2, 1)
+        points = _points(d, len(draws), effort.points_per_draw, 2)
+        log_sum, _, _, x = self._weigh(centre, covariance, draws, points, False)
+        log_mean = log_sum + np.linalg.slogdet(covariance)[1] / 2 - np.log(points[1].size)
+        return np.column_stack([log_mean, x])[: len(starts)]
+
+    def _fit_modes(self, centre: Floats, parameters: Floats) -> tuple[Floats, Floats]:
+        """Newton's method, in which a subject whose step fails tries a shorter one."""
+        unit = 1 / self.scale.cell_width  # cells per unit of u, about the population's SD
+        outer = np.outer(unit, unit)
+        _, _, value, gradient = self.target.log_posterior(parameters, to_lanes(centre))
+        value, gradient, length = from_lanes(value), from_lanes(gradient), np.ones(len(centre))
+        for iteration in range(_NEWTON_STEPS + 1):
+            if iteration % 3 == 0:
+                hessians = subject_hessians(
+                    self.target, parameters, to_lanes(centre), self.team.checkpoint
+                )
+                covariance = absolute(hessians * outer, 0.5, -1) * outer
+            step = np.vecdot(covariance, gradient[:, None])
+            step *= (length / np.maximum(np.abs(step / unit).max(axis=1), 1))[:, None]
+            trial = self.target.log_posterior(parameters, to_lanes(centre + step))
+            better = from_lanes(trial[2]) > value
+            centre = np.where(better[:, None], centre + step, centre)
+            gradient = np.where(better[:, None], from_lanes(trial[3]), gradient)
+            value = np.where(better, from_lanes(trial[2]), value)
+            length = np.where(better, np.minimum(2 * length, 1), length / 4)
+        return centre, covariance
+
+    def _weigh(
+        self,
+        centre: Floats,
+        covariance: Floats,
+        draws: Floats,
+        points: tuple[Floats, Floats],
+        with_covariance: bool,
+    ) -> list[Floats]:
+        results = kernels.integrate(
+            self.target,
+            draws,
+            *points,
+            to_lanes(centre),
+            pack_factors(covariance),
+            self.scale.x_nodes.T,
+            with_covariance,
+            self.team.checkpoint,
+        )
+        return [from_lanes(result) for result in results]
+
+
+@lru_cache(maxsize=8)
+def _points(d: int, n_draws: int, per_draw: int, seed: int) -> tuple[Floats, Floats]:
+    """Quasi-random multivariate t points (draws, per_draw, d), and their log density."""
+    freedom = d + 2
+    uniform = np.clip(qmc.Sobol(d + 1, seed=seed).random(n_draws * per_draw), 1e-9, 1 - 1e-9)
+    points = ndtri(uniform[:, 1:]) / np.sqrt(chdtri(freedom, uniform[:, :1]) / freedom)
+    log_pdf = gammaln((freedom + d) / 2) - gammaln(freedom / 2) - d / 2 * np.log(np.pi * freedom)
+    log_pdf -= (freedom + d) / 2 * np.log1p(np.sum(points**2, axis=1) / freedom)
+    return points.reshape(n_draws, per_draw, d), log_pdf.reshape(n_draws, per_draw)
+
+
+def _exact_subjects(posterior: Posterior, data: Replicates, team: Workers) -> tuple[Floats, Floats]:
+    """Rows are draws of x. One outside the support is scored at the edge, less its distance."""
+    scale = posterior.scale
+    edges = np.where(np.isfinite(scale.u_bounds), scale.u_bounds, scale.reach)
+    u = scale.to_u(to_working_units(data.values, scale.unit))
+    nearest = np.clip(u, *edges.T)
+    points = np.where(u == nearest, np.clip(data.values, *scale.bounds.T), scale.to_user(nearest))
+    rows = log_density(posterior, points, team) - np.log1p(np.abs(u - nearest)).sum(axis=1) * 10
+    return data.sum_by_subject(rows[:, None])[:, 0], data.means()

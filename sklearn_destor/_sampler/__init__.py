@@ -1,0 +1,1 @@
+"""Markov chains for any population and error model."""
