@@ -1,0 +1,253 @@
+"""The figure of the fitted error model."""
+
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import ndtr
+from sklearn.utils import Bunch
+
+from .._estimator import DensityDeconvolver
+from .._models.location_scale import Multiplicative
+from .._models.rotation import Rotation
+from .._posterior import population
+from .._posterior.draws import Posterior
+from .._posterior.estimate import estimate_from
+from .._random import RandomStateLike
+from .._replicates.container import Replicates
+from .._typing import Floats, Integers
+from ._canvas import BAND, BLUE, ORANGE, columns_for, literal, make_canvas, percent, use_log_axis
+from ._inputs import read_data, read_features, read_posterior, shares, weighted_quantiles
+from ._noise import noise_sd, on_noise_scale
+from ._predictive import deviations, simulate_statistic
+
+_SCORES = np.linspace(-2.33, 2.33, 61)  # from the 1st to the 99th percentile
+_DRAWS = 400
+_KAPPA = "Concentration κ"
+_MOST_BINS, _SUBJECTS_PER_BIN = 8, 25
+
+
+class ErrorModelDisplay:
+    """The noise against the true value, and the rotation model's kappa and s² curves.
+
+    Each feature's curve is the SD of one replicate, from the 1st to the 99th percentile of the
+    true value. In the rotation model it depends on the other features too, and they are held at
+    their medians given this one. The multiplicative model shows the SD of the natural log, with
+    zeros and anything smaller read as half the smallest positive value that was fitted.
+
+    The data show only the SD within subjects against the subject's *mean*. Noise moves that
+    mean, so these points need not lie on the curve even if the model is right. Compare them
+    with the bars, which are the same statistic of data simulated from the fit.
+    Create it with `from_estimator`.
+
+    Parameters
+    ----------
+    noise : list of Bunch
+        A curve per feature: the `name` of its horizontal axis, and `value`, `lower` and `upper`
+        at points `x`.
+    log_noise : bool
+        Whether the SDs are those of logs.
+    binned : list of Bunch or None
+        Per feature, for each bin of subject means: its median `x`, the `observed` SD, and the
+        simulated SDs' median `value`, `lower` and `upper`.
+    kappa : list of Bunch
+        A curve per feature. Empty unless several features are rotated.
+    s2 : Bunch or None
+        The rotation model's variance of log r, against the length of x on the model's own
+        scale, as a multiple of the median length.
+    level : float
+        Probability of the bands and bars.
+
+    Attributes
+    ----------
+    figure_ : matplotlib Figure
+    axes_ : ndarray of matplotlib Axes, of shape (n_panels,)
+        Those of `noise`, then `kappa`, then `s2`.
+    """
+
+    def __init__(
+        self,
+        *,
+        noise: list[Bunch],
+        log_noise: bool,
+        binned: list[Bunch] | None,
+        kappa: list[Bunch],
+        s2: Bunch | None,
+        level: float,
+    ) -> None:
+        self.noise = noise
+        self.log_noise = log_noise
+        self.binned = binned
+        self.kappa = kappa
+        self.s2 = s2
+        self.level = level
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: DensityDeconvolver,
+        X: Any = None,
+        *,
+        groups: Any = None,
+        survey_weight: Any = None,
+        features: Any = None,
+        level: float = 0.95,
+        n_simulations: int = 50,
+        random_state: RandomStateLike = None,
+        ax: Any = None,
+    ) -> Self:
+        """Compute the figure and draw it.
+
+        Parameters
+        ----------
+        estimator : fitted DensityDeconvolver
+        X : replicates, in any form that `fit` takes, default=None
+            Adds the SD within subjects that have repeats, in bins of equal weight between the
+            1st and 99th percentile of their means.
+        groups, survey_weight : array-like, default=None
+            As in `fit`. The estimator does not keep its `survey_weight`, so pass it again.
+        features : str, int, or a list of them, default=None
+            Names or indices. By default all.
+        level : float, default=0.95
+            Probability of the pointwise bands and bars.
+        n_simulations : int, default=50
+            Data sets like X to simulate: at least (1 + level) / (1 - level).
+        random_state : int, RandomState, Generator or None, default=None
+            Seeds the simulations.
+        ax : matplotlib Axes or array of them, default=None
+            As in `plot`.
+
+        Returns
+        -------
+        ErrorModelDisplay
+        """
+        posterior = read_posterior(estimator, level)
+        if estimator.error_model_ == "none":
+            raise ValueError(
+                'This fit took every row as exact (error_model_ is "none"), so it has no error '
+                "model to plot. Fit replicates with another error_model."
+            )
+        chosen = read_features(features, posterior)
+        data, binned = read_data(estimator, X, groups, survey_weight), None
+        if data is not None:
+            binned = _binned_noise(posterior, data, chosen, n_simulations, level, random_state)
+
+        errors, arrays = posterior.errors, posterior.select(posterior.at_most(_DRAWS))
+        noise, kappa, s2 = [], [], None
+        for feature in chosen:
+            x, name = _path(posterior, estimator.correlation_[feature]), posterior.labels[feature]
+            sd = noise_sd(errors, x, arrays)[..., feature]
+            noise.append(_curve(name, x[:, feature], sd, level))
+            if isinstance(errors, Rotation) and posterior.n_features > 1:
+                draws = errors.curves(x / errors.scale.unit, arrays)["kappa"][..., feature]
+                kappa.append(_curve(name, x[:, feature], draws, level))
+        if isinstance(errors, Rotation):
+            s2 = _stretch_curve(posterior, errors, level)
+        logs = isinstance(errors, Multiplicative)
+        display = cls(noise=noise, log_noise=logs, binned=binned, kappa=kappa, s2=s2, level=level)
+        return display.plot(ax=ax)
+
+    def plot(self, *, ax: Any = None) -> Self:
+        """Draw the figure.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes or array of them, default=None
+            One subplot to divide, or an Axes for each panel. By default a new figure.
+
+        Returns
+        -------
+        self
+        """
+        noise = "SD of log(replicate)" if self.log_noise else "SD of a replicate"
+        curves = [(curve, noise) for curve in self.noise]
+        curves += [(curve, _KAPPA) for curve in self.kappa]
+        curves += [] if self.s2 is None else [(self.s2, "Stretch variance s²")]
+        n_columns = columns_for(len(self.noise), len(curves))
+        canvas = make_canvas(ax, len(curves), n_columns, (2.7, 2.2))
+        self.figure_, self.axes_ = canvas.figure, canvas.axes
+        level, legend = percent(self.level), {}
+        for panel, (curve, quantity) in zip(self.axes_, curves, strict=True):
+            band = panel.fill_between(curve.x, curve.lower, curve.upper, **BAND)
+            (line,) = panel.plot(curve.x, curve.value, color=BLUE)
+            legend[f"Fit at the true value, {level} band"] = band, line
+            panel.xaxis.label.set(**literal(curve.name, 30))
+            panel.set_ylabel(quantity)
+        for panel, bins in zip(self.axes_, self.binned or [], strict=False):
+            (dots,) = panel.plot(bins.x, bins.observed, "o", color="k", markersize=3, zorder=4)
+            spans = bins.value - bins.lower, bins.upper - bins.value
+            bars = panel.errorbar(bins.x, bins.value, spans, fmt="none", color=ORANGE, linewidth=3)
+            legend["Observed, by subject mean"] = dots
+            legend[f"Simulated, by subject mean ({level})"] = bars
+        for panel, (_, quantity) in zip(self.axes_, curves, strict=True):
+            if quantity == _KAPPA:
+                use_log_axis(panel)
+            else:
+                panel.set_ylim(0, 1.08 * panel.dataLim.ymax)
+        canvas.add_legend(legend)
+        if canvas.is_own:
+            self.figure_.align_ylabels()
+        return self
+
+
+def _curve(name: str, x: Floats, draws: Floats, level: float) -> Bunch:
+    curve = estimate_from(draws, level)
+    return Bunch(name=name, x=x, value=curve.value, lower=curve.lower, upper=curve.upper)
+
+
+def _path(posterior: Posterior, correlations: Floats) -> Floats:
+    """True vectors as one feature runs over `_SCORES`, the others at their conditional medians."""
+    quantiles = population.quantiles(posterior, ndtr(_SCORES)).mean(axis=0).T
+    columns = zip(correlations, quantiles, strict=True)
+    return np.column_stack([np.interp(r * _SCORES, _SCORES, column) for r, column in columns])
+
+
+def _stretch_curve(posterior: Posterior, errors: Rotation, level: float) -> Bunch:
+    # The sample only sets the axis. s² depends on the length alone, so any direction serves.
+    x = population.sample(posterior, 5000, np.random.default_rng(0)) / errors.scale.unit
+    lengths = np.linalg.norm(x * errors.base_scale, axis=1)
+    shortest, longest = np.quantile(lengths, [0.01, 0.99])
+    grid = np.linspace(shortest, longest, len(_SCORES))
+    points = grid[:, None] * x[lengths.argmax()] / lengths.max()
+    draws = errors.curves(points, posterior.select(posterior.at_most(_DRAWS)))["s2"]
+    if posterior.n_features == 1:
+        return _curve(posterior.labels[0], points[:, 0] * errors.scale.unit, draws, level)
+    return _curve("Length of x ÷ its median", grid / np.median(lengths), draws, level)
+
+
+def _binned_noise(
+    posterior: Posterior,
+    data: Replicates,
+    chosen: Integers,
+    n_simulations: int,
+    level: float,
+    random_state: RandomStateLike,
+) -> list[Bunch]:
+    data = data.take(data.counts > 1)
+    if not data.n_subjects:
+        raise ValueError(
+            "No subject in X has a second replicate, so X shows no noise. Pass the replicates as "
+            "in fit, or leave X out."
+        )
+    weights = shares(data)
+    n_bins = int(np.clip(1 / (weights @ weights) / _SUBJECTS_PER_BIN + 1e-9, 1, _MOST_BINS))
+    # Edges at even places, and each bin's median between them.
+    marks = weighted_quantiles(data.means(), np.linspace(0.01, 0.99, 2 * n_bins + 1), weights)
+
+    def pooled_sds(survey: Replicates) -> Floats:
+        squares = deviations(on_noise_scale(posterior.errors, survey)) ** 2
+        variances = survey.sum_by_subject(squares) / survey.counts[:, None]
+        means, result = survey.means(), np.empty((len(chosen), n_bins))
+        for row, feature in zip(result, chosen, strict=True):
+            total, mass = (
+                np.histogram(means[:, feature], marks[::2, feature], weights=terms)[0]
+                for terms in (weights * variances[:, feature], weights)
+            )
+            row[:] = np.sqrt(np.maximum(total, 0) / np.where(mass > 0, mass, np.nan))
+        return result
+
+    simulated = simulate_statistic(pooled_sds, posterior, data, n_simulations, level, random_state)
+    columns = zip(marks[1::2, chosen].T, pooled_sds(data), *simulated, strict=True)
+    return [
+        Bunch(x=x, observed=observed, value=value, lower=lower, upper=upper)
+        for x, observed, lower, value, upper in columns
+    ]

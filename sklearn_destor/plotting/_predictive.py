@@ -1,0 +1,57 @@
+"""Statistics of the data, beside the same statistics of data sets simulated from the fit."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from numbers import Integral
+
+import numpy as np
+from sklearn.utils import check_scalar
+
+from .._posterior import population
+from .._posterior.draws import Posterior
+from .._random import RandomStateLike, as_generator
+from .._replicates.container import Replicates
+from .._typing import Floats
+
+
+def simulate_statistic(
+    statistic: Callable[[Replicates], Floats],
+    posterior: Posterior,
+    data: Replicates,
+    n_simulations: int,
+    level: float,
+    random_state: RandomStateLike,
+) -> Floats:
+    """The lower end, median and upper end of the statistic's predictive interval: (3, ...).
+
+    They are NaN where any simulation gives NaN.
+    """
+    check_scalar(n_simulations, "n_simulations", Integral, min_val=1)
+    # Another draw falls within the range of n draws with probability (n - 1) / (n + 1).
+    needed = int(np.ceil((1 + level) / (1 - level) - 1e-9))
+    if n_simulations < needed:
+        raise ValueError(
+            f"A band with level={level} needs n_simulations of at least {needed}; got "
+            f"{n_simulations}. Raise n_simulations or lower level."
+        )
+    surveys = _surveys(posterior, data, n_simulations, as_generator(random_state))
+    results = [statistic(survey) for survey in surveys]
+    # Weibull's positions give the interval its stated coverage even from few draws.
+    return np.quantile(results, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0, method="weibull")
+
+
+def _surveys(
+    posterior: Posterior, data: Replicates, count: int, rng: np.random.Generator
+) -> Iterator[Replicates]:
+    """New subjects with the data's counts and weights, each set from one posterior draw."""
+    for draw in posterior.spaced(count):
+        arrays = posterior.select(np.array([draw]))
+        single = replace(posterior, by_chain={name: array[None] for name, array in arrays.items()})
+        x = population.sample(single, data.n_subjects, rng)[data.owners]
+        yield data.with_values(population.sample_replicates(single, x, 1, rng)[:, 0])
+
+
+def deviations(data: Replicates) -> Floats:
+    """Rows less their subject's mean, scaled to the noise's variance. Counts must exceed 1."""
+    counts = data.counts[data.owners, None]
+    return (data.values - data.means()[data.owners]) * np.sqrt(counts / (counts - 1))
