@@ -12,7 +12,13 @@ from sklearn.utils.validation import check_is_fitted
 from ._answers import AnswersMixin
 from ._fitting import storage
 from ._fitting.fit import Fit, fit_model
-from ._fitting.folds import CUT_MESSAGE, incomplete_subjects, looks_cut
+from ._fitting.folds import (
+    CUT_MESSAGE,
+    RESCALED_MESSAGE,
+    incomplete_subjects,
+    looks_cut,
+    looks_rescaled,
+)
 from ._fitting.options import read_bounds, read_options
 from ._posterior.subjects import integrate_subjects
 from ._random import RandomStateLike, as_seed_sequence
@@ -190,6 +196,7 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
                 "needs_groups": by_groups and data.row_subjects is not None,
                 "full_count": full_count,
                 "incomplete_subjects": incomplete_subjects(data, full_count),
+                "rescaled": looks_rescaled(data),
             },
         )
         return self
@@ -241,6 +248,8 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
         data = self._read(X, groups, survey_weight)
         if looks_cut(data, self._seen["incomplete_subjects"], self._seen["full_count"]):
             warnings.warn(CUT_MESSAGE, DataWarning, stacklevel=2)
+        if self._seen.get("rescaled"):
+            warnings.warn(RESCALED_MESSAGE, DataWarning, stacklevel=2)
         weights = (data.counts > 0) * (1.0 if data.weights is None else data.weights)
         return float(np.average(self._integrate(data)[0], weights=weights))
 

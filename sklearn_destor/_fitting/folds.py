@@ -1,4 +1,4 @@
-"""Notices when a splitter has cut subjects in two, which makes held-out scores too good."""
+"""Notices what makes held-out scores mislead: subjects cut in two, and rescaled data."""
 
 import hashlib
 
@@ -10,6 +10,11 @@ from .._replicates.container import Replicates
 CUT_MESSAGE = (
     "Many of these subjects had their other rows in the training data, so the score is not that "
     "of held-out subjects. To cross-validate a long table, pass cv=GroupKFold() and groups=ids."
+)
+RESCALED_MESSAGE = (
+    "The training data look rescaled, as by StandardScaler. The score is a log density in those "
+    "units, with no Jacobian, so it cannot be compared with scores under another scaler or none. "
+    "DensityDeconvolver needs no scaler."
 )
 
 
@@ -28,3 +33,13 @@ def looks_cut(data: Replicates, incomplete_in_fit: NDArray[np.uint64], full_coun
         return False
     shared = np.isin(incomplete_subjects(data, full_count), incomplete_in_fit)
     return bool(shared.sum() > 0.5 * data.n_subjects)
+
+
+def looks_rescaled(data: Replicates) -> bool:
+    """Every column has an SD of exactly 1, or a single largest magnitude of exactly 1."""
+    sizes = np.abs(data.values)
+    if not np.all((sizes.max(axis=0) > 0.5) & (sizes.max(axis=0) < 1e12)):
+        return False
+    has_unit_sd = np.abs(data.values.std(axis=0) - 1) < 1e-6
+    peaks_at_one = (np.abs(sizes.max(axis=0) - 1) < 1e-9) & ((sizes > 1 - 1e-9).sum(axis=0) == 1)
+    return bool(has_unit_sd.all() or peaks_at_one.all())
