@@ -71,9 +71,9 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
         The column of a long table that holds survey weights.
     n_chains : int, default=4
         Markov chains, from dispersed starts.
-    n_warmup : int, default=400
+    n_warmup : int, default=300
         Tuning iterations per chain.
-    max_iter : int, default=10000
+    max_iter : int, default=15000
         Most iterations per chain after warm-up.
     target_ess : float or None, default=400
         Sampling stops once every monitored quantity has this bulk effective sample size and
@@ -135,8 +135,8 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
         subject_column: str | int | None = None,
         weight_column: str | int | None = None,
         n_chains: int = 4,
-        n_warmup: int = 400,
-        max_iter: int = 10_000,
+        n_warmup: int = 300,
+        max_iter: int = 15_000,
         target_ess: float | None = 400,
         n_jobs: int | None = None,
         random_state: RandomStateLike = None,
@@ -179,7 +179,10 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
         self
         """
         settings, schedule = read_options(self.get_params())
-        columns = {"subject_column": self.subject_column, "weight_column": self.weight_column}
+        columns: dict[str, Any] = {
+            "subject_column": self.subject_column,
+            "weight_column": self.weight_column,
+        }
         data = read_replicates(X, groups=groups, survey_weight=survey_weight, **columns)
         bounds, seed = (
             read_bounds(self.bounds, data.n_features),
@@ -211,7 +214,7 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
         self.posterior_ = dict(posterior.by_chain)
         self.diagnostics_, self.model_check_ = fit.diagnostics, fit.model_check
         self.n_iter_, self.n_features_in_ = fit.n_iterations, posterior.n_features
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if seen["feature_names"] is not None:
             self.feature_names_in_ = seen["feature_names"]
 
@@ -372,7 +375,7 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
     def __setstate__(self, state: dict[str, Any]) -> None:
         content = storage.read_state(state["versioned"], "This pickle")
         # The defaults supply any parameter that was added after the pickle was made.
-        vars(self).update(vars(DensityDeconvolver()) | state["plain"])
+        self.__dict__.update(vars(DensityDeconvolver()) | state["plain"])
         if content:
             self._adopt(content["fit"], content["seen"])
 

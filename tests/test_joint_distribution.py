@@ -118,9 +118,13 @@ class BareSteps:
 def test_parameter_trajectory_retraces_its_bounces():
     steps = BareSteps()
     start, momentum = steps.parameters.copy(), steps.momentum.copy()
+    steps.move(0, 1)  # goes nowhere, and shows how far the level drifts
+    accept_anything = -steps.step.level
+    steps.step.level = accept_anything
     steps.move(0.05, 4)
     assert 1e-4 < np.abs(steps.parameters - start).max() <= 1e-3
     steps.momentum *= -1
+    steps.step.level = accept_anything
     steps.move(0.05, 4)
     assert_allclose(steps.parameters, start, rtol=0, atol=1e-9)
     assert_allclose(steps.momentum, -momentum, rtol=0, atol=1e-6)
@@ -137,7 +141,9 @@ def test_rejection_reverses_the_momentum():
     start, moving = steps.latent.copy(), np.ones_like(steps.latent)
     factor = pack_factors(np.tile(16 * np.eye(D), (steps.model.n_subjects, 1, 1)))
     kick, level, acceptance = np.full((3, *start.shape[::2]), 0.8)
-    subjects = kernels.SubjectStep(steps.target, factor, kick, 0 * start, moving, level, acceptance)
+    subjects = kernels.SubjectStep(
+        steps.target, factor, kick, 1, 0 * start, moving, level, acceptance
+    )
     steps.move(0, 0, subjects)
     rejected = steps.latent == start
     assert rejected.any()

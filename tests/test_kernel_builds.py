@@ -77,7 +77,7 @@ def iterate(build, model, rng):
     state.refresh()
     kick, level, acceptance = (to_lanes(rng.uniform(0, 0.9, n)) for _ in range(3))
     factor = pack_factors(np.tile(np.eye(d) + 0.5, (n, 1, 1)))
-    subjects = build.SubjectStep(target, factor, kick, normals(), normals(), level, acceptance)
+    subjects = build.SubjectStep(target, factor, kick, 1, normals(), normals(), level, acceptance)
     limits = model.prior.lower, model.prior.upper
     step = build.ParameterStep(target, np.eye(size), np.eye(size), *limits, np.zeros(size))
     leaps = np.array([0, 0, 1, 0], dtype=np.uint8)

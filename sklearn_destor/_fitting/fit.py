@@ -117,7 +117,8 @@ def _no_replicates_message(data: Replicates) -> str:
     if not data.grouped:
         message += (
             "Say which rows belong together with subject_column= or fit(X, groups=ids); "
-            "fit(X, ids) passes the ids as y, which is ignored. "
+            "fit(X, ids) passes the ids as y, which is ignored, and cross-validation withholds "
+            "groups= unless metadata routing is on. "
         )
     return message + 'If the rows are exact, set error_model="none".'
 

@@ -23,7 +23,7 @@ _RANGES: dict[str, tuple[type, float, float]] = {
     "max_iter": (Integral, 1, 10**9),
     "target_ess": (Real, 1, 10**5),
 }
-_CHOICES = {
+_CHOICES: dict[str, list[Any]] = {
     "error_model": [*ERROR_MODELS, "auto"],
     "rotation_likelihood": ["normalized", "householder"],
     "scale": ["auto", None],

@@ -53,7 +53,7 @@ def choose_error_model(
     tested = np.concatenate(folds[::-1])
     weights = np.ones(len(tested)) if data.weights is None else data.weights[tested]
     # Two of the models replace zeros, so their densities there are not comparable.
-    has_zero = pilot.data.sum_by_subject(1.0 * (pilot.data.values == 0)).any(axis=1)[tested]
+    has_zero = pilot.data.sum_by_subject(1.0 * (pilot.data.values == 0)).sum(axis=1)[tested] > 0
     if has_zero.mean() < 0.5:
         weights = weights * ~has_zero
     shares = weights / weights.sum()

@@ -28,6 +28,7 @@ class Population:
         blur: Floats,
         n_components: int,
         concentration: float,
+        softness: float,
         lkj_shape: float,
     ) -> None: ...
     def tabulate(self, draws: Floats) -> Floats: ...
@@ -49,7 +50,13 @@ class Rotation(Likelihood):
 
 class LocationScale(Likelihood):
     def __init__(
-        self, centres: Floats, basis: Floats, shapes: Floats, lkj_shape: float, log_scale: bool
+        self,
+        centres: Floats,
+        basis: Floats,
+        shapes: Floats,
+        softness: float,
+        lkj_shape: float,
+        log_scale: bool,
     ) -> None: ...
 
 class Target:
@@ -80,6 +87,7 @@ class SubjectStep:
         target: Target,
         factor: Floats,
         kick: Floats,
+        repeats: int,
         offset: Floats,
         momentum: Floats,
         level: Floats,
@@ -123,7 +131,7 @@ def integrate(
     x_nodes: Floats,
     with_covariance: bool,
     checkpoint: Callable[[int], None],
-) -> tuple[Floats, Floats, Floats, Floats]: ...
+) -> tuple[Floats, Floats, Floats, Floats, Floats]: ...
 def log_mean_density(
     positions: Floats, nodes: Floats, quadratic: Floats, offset: Floats, out: Floats
 ) -> None: ...

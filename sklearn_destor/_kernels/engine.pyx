@@ -1,7 +1,7 @@
 """The compiled loops: one unit, so that the parts inline, built once for each lane width."""
 
 cimport cython
-from libc.math cimport INFINITY, cos, cosh, erfc, exp, fabs, isfinite, log, sin, sqrt, tan, tanh
+from libc.math cimport INFINITY, cosh, erfc, exp, fabs, isfinite, log, log1p, sin, sqrt, tan, tanh
 from libc.string cimport memcpy, memset
 
 import numpy as np

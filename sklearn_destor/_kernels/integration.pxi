@@ -14,8 +14,8 @@ def integrate(
     """Importance sampling of each subject's position, at centre + factor @ point.
 
     `points` (draws, points, features) are shared by all subjects, so that no subject's result
-    depends on the others. Returns the log of the summed weights, and the weighted means of the
-    points, of their products (lower triangle, if asked for) and of x.
+    depends on the others. Returns the log of the summed weights, their effective number, and
+    the weighted means of the points, of their products (lower triangle, if asked for) and of x.
     `checkpoint(0)` is called now and then, and may raise to stop.
     """
     cdef int l, k, d = target.d, n_pairs = target.d * (target.d + 1) // 2
@@ -34,7 +34,7 @@ def integrate(
     for l in range(d):
         memcpy(x_table.nodes(l, 0), x_table.copy_of(x_nodes[l]), x_table.n_nodes * sizeof(double))
         x_table.interpolate(l, 0)
-    cdef int width = 1 + 2 * d + n_pairs * with_covariance
+    cdef int width = 2 + 2 * d + n_pairs * with_covariance
     sums, peaks = np.zeros((n_blocks, width, LANES)), np.full((n_blocks, LANES), -1e300)
     cdef double[:, :, ::1] sum_view = sums
     cdef double[:, ::1] peak_view = peaks
@@ -74,6 +74,7 @@ def integrate(
                     weight = where_less(peak, value, splat(1), small)
                     peak = where_less(peak, value, value, peak)
                     sum[0] = keep * sum[0] + weight
+                    sum[width - 1] = keep * keep * sum[width - 1] + weight * weight
                     for l in range(d):
                         look_up(x_table.cells(l), &target.population.spot[l], &x, &unused[l])
                         sum[1 + l] = keep * sum[1 + l] + weight * point[l]
@@ -82,8 +83,8 @@ def integrate(
                             sum[1 + 2 * d + l * (l + 1) // 2 + k] *= keep
                             sum[1 + 2 * d + l * (l + 1) // 2 + k] += weight * (point[l] * point[k])
                 (<lanes*> &peak_view[b, 0])[0] = peak
-    means = sums[:, 1:] / sums[:, :1]
-    return peaks + np.log(sums[:, 0]), means[:, :d], means[:, 2 * d :], means[:, d : 2 * d]
+    means, effective = sums[:, 1:-1] / sums[:, :1], sums[:, 0] ** 2 / sums[:, -1]
+    return peaks + np.log(sums[:, 0]), effective, means[:, :d], means[:, 2 * d :], means[:, d : 2 * d]
 
 
 def log_mean_density(

@@ -55,7 +55,7 @@ cdef class LocationScale(Likelihood):
     cdef lanes* by_score
     cdef lanes* tied  # by replicate: the probability that it is not loose
 
-    def __init__(self, centres, basis, shapes, lkj_shape, log_scale):
+    def __init__(self, centres, basis, shapes, softness, lkj_shape, log_scale):
         """`centres` (features, nodes) holds x or log x; `shapes` rows of base weight, mean, SD."""
         self.d, self.n_nodes = centres.shape
         require(basis.shape[::2] == centres.shape, "Shapes differ.")
@@ -63,7 +63,7 @@ cdef class LocationScale(Likelihood):
         self.tables = Tables(self.d, self.n_nodes)
         self.errors = Tables(self.d, ERROR_NODES)
         self.splines = Splines(basis)
-        self.simplex = Simplex(self.d, shapes[:, 0], 0.5)
+        self.simplex = Simplex(self.d, shapes[:, 0], 0.5, softness)
         self.copula = Copula(self.d, lkj_shape)
         self.size = self.splines.size + self.simplex.size + self.copula.size + 1
         self.loose_gradient = self.reserve_lanes(1)

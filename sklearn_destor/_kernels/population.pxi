@@ -19,13 +19,14 @@ cdef class Population(Workspace):
     cdef lanes* by_score
 
     def __init__(
-        self, points, log_jacobian, bounds, blur, int n_components, concentration, lkj_shape
+        self, points, log_jacobian, bounds, blur, int n_components, concentration, softness,
+        lkj_shape,
     ):
         """`points` (features, nodes) are the nodes on the atoms' scale, `bounds` (features, 2)."""
         self.d, self.n_components = len(points), n_components
         require(points.shape == log_jacobian.shape and len(bounds) == len(blur) == self.d, "Shapes differ.")
         self.tables = Tables(self.d, points.shape[1])
-        self.simplex = Simplex(self.d, np.ones(n_components), concentration)
+        self.simplex = Simplex(self.d, np.ones(n_components), concentration, softness)
         self.copula = Copula(self.d, lkj_shape)
         self.size = 2 * n_components + self.simplex.size + self.copula.size
         self.mixtures = [Mixture(points[l], n_components, *bounds[l]) for l in range(self.d)]

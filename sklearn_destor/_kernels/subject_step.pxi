@@ -1,5 +1,5 @@
-# The Metropolis update of every subject's latent: one leapfrog step with the subject's own
-# metric, step size and accept decision, so that no subject holds back the others.
+# The Metropolis update of every subject's latent: a few glides, each one leapfrog step with the
+# subject's own metric, step size and accept decision, so that no subject holds back the others.
 #
 # Momentum persists between steps (Horowitz 1991) and is reversed on rejection. The uniform of
 # the accept decision drifts instead of being redrawn (Neal 2020), which bunches rejections
@@ -9,7 +9,7 @@
 # An outlying subject can have two modes: an extreme true value, or an extreme error. A leap
 # proposes to move by plus or minus a fixed offset, the distance between the two.
 
-cdef double LEVEL_DRIFT = 0.07
+cdef double SUBJECT_DRIFT = 0.27  # of the level, per step
 
 
 ctypedef struct Proposal:
@@ -29,6 +29,7 @@ cdef class SubjectStep(Workspace):
     cdef double[:, :, ::1] momentum
     cdef double[:, ::1] level  # in [-1, 1]
     cdef double[:, ::1] acceptance  # sum of acceptance probabilities
+    cdef int repeats  # glides per step; a leap takes the place of the first
     cdef Target target
     # Rejected subjects, gathered to be counted at their old latents.
     cdef Block waiting
@@ -38,7 +39,11 @@ cdef class SubjectStep(Workspace):
     cdef lanes* waiting_weight
     cdef int n_waiting
 
-    def __init__(self, Target target not None, factor, kick, offset, momentum, level, acceptance):
+    def __init__(
+        self, Target target not None, factor, kick, int repeats, offset, momentum, level, acceptance
+    ):
+        require(repeats >= 1, "A step needs at least one glide.")
+        self.repeats = repeats
         target.check_subjects(factor, (target.d * (target.d + 1) // 2,))
         for array in (offset, momentum):
             target.check_subjects(array, (target.d,))
@@ -58,22 +63,33 @@ cdef class SubjectStep(Workspace):
         """Update all latents, and leave the state's gradient by the parameters current."""
         cdef lanes sum = splat(0)
         cdef Py_ssize_t b
+        cdef int i
+        cdef Proposal proposal
         if not state.tables_are_current:
             self.target.update(&state.parameters[0])
             state.tables_are_current = True
         self.target.clear_gradients()
         for b in range(self.target.blocks.n_blocks):
             if leap:
-                self.leap(state, b, noise[b * self.target.d])
-            else:
-                self.glide(state, b, noise + b * self.target.d, persistence, jitter)
+                self.leap(state, b, noise[b * self.repeats * self.target.d], &proposal)
+            for i in range(leap, self.repeats):
+                self.refresh(b, noise + (b * self.repeats + i) * self.target.d, persistence)
+                self.glide(state, b, jitter, &proposal)
+            self.count(state, b, &proposal)
             sum += weigh(self.target.weight_of(b)[0], state.values[b])
         self.count_waiting()
         self.target.pull_back(state.gradient)
         state.log_posterior = self.target.log_prior + total(sum)
 
+    cdef void refresh(self, Py_ssize_t b, const lanes* noise, double persistence) noexcept nogil:
+        cdef lanes* momentum = <lanes*> &self.momentum[b, 0, 0]
+        cdef double fresh = sqrt(1 - persistence * persistence)
+        cdef int l
+        for l in range(self.target.d):
+            momentum[l] = persistence * momentum[l] + fresh * noise[l]
+
     cdef void glide(
-        self, State state, Py_ssize_t b, const lanes* noise, double persistence, double jitter
+        self, State state, Py_ssize_t b, double jitter, Proposal* proposal
     ) noexcept nogil:
         cdef int l, k, d = self.target.d
         cdef const lanes* factor = <const lanes*> &self.factor[b, 0, 0]
@@ -82,10 +98,7 @@ cdef class SubjectStep(Workspace):
         cdef lanes kick = jitter * (<const lanes*> &self.kick[b, 0])[0]
         cdef lanes drift = 2 * kick / (1 + kick * kick)
         cdef lanes energy = splat(0), shift
-        cdef double refresh = sqrt(1 - persistence * persistence)
-        cdef Proposal proposal
         for l in range(d):
-            momentum[l] = persistence * momentum[l] + refresh * noise[l]
             moving[l] = momentum[l]
             energy += momentum[l] * momentum[l]
         add_kick(d, factor, state.by_latent + b * d, &kick, moving)
@@ -94,25 +107,24 @@ cdef class SubjectStep(Workspace):
             for k in range(l + 1):
                 shift += factor[l * (l + 1) // 2 + k] * moving[k]
             proposal.latent[l] = (<lanes*> &state.latent[b, l, 0])[0] + drift * shift
-        self.evaluate(state, b, &proposal)
+        self.evaluate(state, b, proposal)
         add_kick(d, factor, proposal.by_latent, &kick, moving)
         for l in range(d):
             energy -= moving[l] * moving[l]
         proposal.ratio += 0.5 * energy
-        self.decide(state, b, &proposal)
+        self.decide(state, b, proposal)
         (<lanes*> &self.acceptance[b, 0])[0] += at_most(proposal.ratio, 1)
         for l in range(d):
             momentum[l] = where_less(proposal.needed, proposal.ratio, moving[l], -momentum[l])
 
-    cdef void leap(self, State state, Py_ssize_t b, lanes noise) noexcept nogil:
+    cdef void leap(self, State state, Py_ssize_t b, lanes noise, Proposal* proposal) noexcept nogil:
         cdef lanes sign = where_less(noise, splat(0), splat(-1), splat(1))
-        cdef Proposal proposal
         cdef int l
         for l in range(self.target.d):
             proposal.latent[l] = (<lanes*> &state.latent[b, l, 0])[0]
             proposal.latent[l] += sign * (<const lanes*> &self.offset[b, l, 0])[0]
-        self.evaluate(state, b, &proposal)
-        self.decide(state, b, &proposal)
+        self.evaluate(state, b, proposal)
+        self.decide(state, b, proposal)
 
     cdef inline void evaluate(self, State state, Py_ssize_t b, Proposal* proposal) noexcept nogil:
         self.target.blocks.fetch(b, &proposal.block)
@@ -123,16 +135,15 @@ cdef class SubjectStep(Workspace):
         proposal.ratio = proposal.value - state.values[b]
 
     cdef void decide(self, State state, Py_ssize_t b, Proposal* proposal) noexcept nogil:
-        """Accept or reject each lane, and count it towards the parameters' gradient."""
-        cdef int l, lane, d = self.target.d
+        """Accept or reject each lane."""
+        cdef int l, d = self.target.d
         cdef lanes* latent = <lanes*> &state.latent[b, 0, 0]
         cdef lanes* by_latent = state.by_latent + b * d
         cdef lanes* stored_level = <lanes*> &self.level[b, 0]
         cdef lanes ratio = vexp(proposal.ratio)  # NaN counts as a vanishing ratio
-        cdef lanes level = stored_level[0] + LEVEL_DRIFT
+        cdef lanes level = stored_level[0] + SUBJECT_DRIFT
         level = where_less(level, splat(1), level, level - 2)
         cdef lanes needed = at_least(vabs(level), 1e-300)
-        cdef lanes weight = where_less(needed, ratio, self.target.weight_of(b)[0], splat(0))
         proposal.ratio = ratio
         proposal.needed = needed
         stored_level[0] = where_less(needed, ratio, level / ratio, level)
@@ -140,6 +151,14 @@ cdef class SubjectStep(Workspace):
         for l in range(d):
             latent[l] = where_less(needed, ratio, proposal.latent[l], latent[l])
             by_latent[l] = where_less(needed, ratio, proposal.by_latent[l], by_latent[l])
+
+    cdef void count(self, State state, Py_ssize_t b, const Proposal* proposal) noexcept nogil:
+        """Add the block to the parameters' gradient. The target still holds the last proposal."""
+        cdef const lanes* latent = <const lanes*> &state.latent[b, 0, 0]
+        cdef lanes weight = where_less(
+            proposal.needed, proposal.ratio, self.target.weight_of(b)[0], splat(0)
+        )
+        cdef int lane
         self.target.accumulate(&proposal.block, self.target.blend_of(b), &weight)
         for lane in range(LANES):
             if each(&weight)[lane] != self.target.weights[b, lane]:

@@ -1,7 +1,8 @@
 # The sampler holds a latent v for each subject, at position (1 - blend) v + blend Q(v), where
 # Q is a smoothed quantile function of the population. When the density changes, noisily
-# measured subjects (blend near 1) travel with it instead of pinning it where it was. Any
-# increasing Q leaves the posterior exact, as the map's own Jacobian enters the target.
+# measured subjects (blend near 1) travel with it instead of pinning it where it was. The map's
+# Jacobian enters the target, so Q need not be accurate. It only puts out of reach some
+# positions whose normal score is beyond +-6.
 #
 # Q(z) is the length of grid whose normal score is below z. It is built as a cubic B-spline
 # whose control points are a cumulated B-spline histogram of the nodes' scores.

@@ -59,7 +59,7 @@ class JointModel:
                 self.errors.start(pilot, self._priors[1], rng),
             ]
         )
-        margin = np.minimum(0.05, (prior.upper - prior.lower) / 4) * (prior.lower != 0)
+        margin = np.minimum(0.05, (prior.upper - prior.lower) / 4)
         parameters = np.clip(parameters, prior.lower + margin, prior.upper - margin)
         if self.is_exact:
             u = self.scale.to_u(pilot.data.values)

@@ -13,6 +13,7 @@ from .._typing import Arrays, Floats
 from .error_model import ErrorModel, negative_columns, zero_stand_ins
 from .parameters import (
     LKJ_SHAPE,
+    SOFTNESS,
     Prior,
     Settings,
     coordinates_of,
@@ -20,6 +21,8 @@ from .parameters import (
     join,
     rough_correlation,
     split,
+    weight_coordinates,
+    weights_from,
 )
 from .pilot import Pilot, within_residuals
 from .splines import coefficient_sites, kernel_basis, spline_basis, spline_precision
@@ -39,6 +42,9 @@ _SHAPES = np.array(
         [0.01, 3.5, 3.5],
     ]
 )
+# On the log scale no shape may reach far to the right: a weight on it that is too small for the
+# data to see would still dominate E exp(s e), and so bias every x.
+_LOG_SHAPES = np.vstack([_SHAPES[:-2], [[0.01, -3.5, 1.8], [0.001, -8.0, 3.0]]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +76,7 @@ class Additive(ErrorModel):
         ]
         return Prior.join(
             *splines,
-            Prior.limits(d * len(self.shapes), 0, np.inf),
+            Prior.limits(d * len(self.shapes), -np.inf, np.inf),
             Prior.correlations(d),
             Prior.gaussian(np.array([_LOOSE_LOGIT]), np.eye(1) / 1.5**2, -20, 0),
         )
@@ -85,14 +91,16 @@ class Additive(ErrorModel):
             weights = np.exp(-(((u[:, i] - sites[:, None]) / 0.7) ** 2)) + 1e-6
             splines[i] = np.log(weights @ residuals[:, i] ** 2 / weights.sum(axis=1) + 1e-30) / 2
         splines += rng.normal(0, 0.15, (d, 1))
-        sizes = np.sqrt(rng.dirichlet(np.full(len(self.shapes), 5), d))
+        sizes = weight_coordinates(rng.dirichlet(np.full(len(self.shapes), 5), d), 0.5)
         partial, loose = rough_correlation(residuals, rng), rng.normal(_LOOSE_LOGIT + 1, 0.5, 1)
         return np.concatenate([splines.ravel(), sizes.ravel(), partial, loose])
 
     def kernel(self, normalised: bool = False) -> kernels.Likelihood:
         centres = np.log(self.scale.x_nodes) if self._log_scale else self.scale.x_nodes
         basis = kernel_basis(self.scale.u_nodes, self.n_knots)
-        return kernels.LocationScale(centres.T, basis, self.shapes, LKJ_SHAPE, self._log_scale)
+        return kernels.LocationScale(
+            centres.T, basis, self.shapes, SOFTNESS, LKJ_SHAPE, self._log_scale
+        )
 
     def prepare(self, data: Replicates, labels: list[str]) -> Floats:
         return data.values
@@ -102,7 +110,7 @@ class Additive(ErrorModel):
         splines, sizes, partial, loose = split(
             draws, (d, self.n_knots + 2), (d, len(self.shapes)), (d * (d - 1) // 2,), (1,)
         )
-        weights = np.maximum(sizes, 1e-12) ** 2 * self.shapes[:, 0]
+        weights = weights_from(sizes, 0.5) * self.shapes[:, 0]
         return {
             "log_noise_spline": splines,
             "error_weight": weights / weights.sum(axis=-1, keepdims=True),
@@ -112,7 +120,7 @@ class Additive(ErrorModel):
 
     def pack(self, arrays: Arrays) -> Floats:
         sizes = arrays["error_weight"] / self.shapes[:, 0]
-        sizes = np.sqrt(sizes / sizes.sum(axis=-1, keepdims=True))
+        sizes = weight_coordinates(sizes, 0.5)
         partial = coordinates_of(arrays["error_correlation"])
         return join(arrays["log_noise_spline"], sizes, partial, logit(arrays["loose_share"]))
 
@@ -151,7 +159,7 @@ class Multiplicative(Additive):
 
     name = "multiplicative"
     _log_scale = True
-    _slope_sd = 0.25
+    _slope_sd = 0.15
     _largest_noise = 3.0
     zero_stand_in: Floats
 
@@ -168,9 +176,7 @@ class Multiplicative(Additive):
 
     @classmethod
     def from_pilot(cls, pilot: Pilot, settings: Settings) -> Self:
-        # Without the wide right-hand shape: on the log scale a weight on it that is too small
-        # for the data to see would still dominate E exp(s e), and so bias every x.
-        return cls(pilot.scale, settings.n_knots, _SHAPES[:-1], zero_stand_ins(pilot.data))
+        return cls(pilot.scale, settings.n_knots, _LOG_SHAPES, zero_stand_ins(pilot.data))
 
     def data_notes(self, data: Replicates) -> list[str]:
         zeros = np.sum(data.values == 0, axis=0)

@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import sparse
 
 from .._typing import Floats
 
 LKJ_SHAPE = 2.0
+SOFTNESS = 0.06  # of the wall at a weight's root of 0
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,11 @@ class Prior:
 
     @classmethod
     def gaussian(
-        cls, mean: Floats, precision: Floats, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf
+        cls,
+        mean: Floats,
+        precision: Floats,
+        lower: Floats | float = -np.inf,
+        upper: Floats | float = np.inf,
     ) -> "Prior":
         zeros = np.zeros(len(mean))
         return cls(mean, sparse.csr_array(precision), zeros + lower, zeros + upper)
@@ -69,15 +73,27 @@ def join(*blocks: Floats) -> Floats:
     return np.concatenate([block.reshape(len(block), -1) for block in blocks], axis=1)
 
 
+def weights_from(coordinates: Floats, concentration: float) -> Floats:
+    """Unnormalised mixture weights, as the kernels compute them."""
+    roots = SOFTNESS * np.logaddexp(0, coordinates / SOFTNESS)
+    return np.maximum(roots ** max(2, 1 / concentration), 1e-78)
+
+
+def weight_coordinates(weights: Floats, concentration: float) -> Floats:
+    """The inverse of `weights_from`, after normalising."""
+    roots = (weights / weights.sum(axis=-1, keepdims=True)) ** (1 / max(2, 1 / concentration))
+    return roots + SOFTNESS * np.log(-np.expm1(-roots / SOFTNESS))
+
+
 def correlation_from(coordinates: Floats, n_features: int) -> Floats:
     """Correlation matrices from the inverse tanh of their partial correlations."""
     partial = np.tile(np.eye(n_features), (*coordinates.shape[:-1], 1, 1))
-    partial[(..., *np.tril_indices(n_features, -1))] = np.tanh(coordinates)
+    rows, columns = np.tril_indices(n_features, -1)
+    partial[..., rows, columns] = np.tanh(coordinates)
     factor = partial.copy()
     factor[..., 1:] *= np.cumprod(np.sqrt(1 - partial**2), axis=-1)[..., :-1]
     correlation = factor @ np.swapaxes(factor, -1, -2)
-    correlation[(..., *np.diag_indices(n_features))] = 1
-    return correlation
+    return np.where(np.eye(n_features), 1, correlation)
 
 
 def coordinates_of(correlation: Floats) -> Floats:
@@ -85,8 +101,8 @@ def coordinates_of(correlation: Floats) -> Floats:
     # The ridge keeps a draw that is singular to rounding factorable.
     factor = np.linalg.cholesky(correlation + 1e-13 * np.eye(correlation.shape[-1]))
     remaining = np.sqrt(np.cumsum(factor[..., ::-1] ** 2, axis=-1))[..., ::-1]
-    below = (..., *np.tril_indices(correlation.shape[-1], -1))
-    return np.arctanh(factor[below] / remaining[below])
+    rows, columns = np.tril_indices(correlation.shape[-1], -1)
+    return np.arctanh(factor[..., rows, columns] / remaining[..., rows, columns])
 
 
 def rough_correlation(values: Floats, rng: np.random.Generator) -> Floats:

@@ -1,6 +1,5 @@
 """A rough first look at the data. It sets the scale and the support, and starts the chains."""
 
-import os
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +8,6 @@ from .._replicates.container import Replicates
 from .._typing import Floats
 from .scale import CORE, Scale
 
-K = lambda n, v: float(os.environ.get(n, v))
 _TAIL = 0.002  # the share of subjects on each side of the core
 _PROBES = np.array([0, _TAIL, 0.02, 0.16, 0.5, 0.84, 0.98, 1 - _TAIL, 1])
 _STRAIGHT = 1e3  # a width, in SDs, that makes the warp a straight line
@@ -51,13 +49,11 @@ def make_pilot(
     low, high = to_working_units(bounds.T, unit)
     non_negative = data.values.min(axis=0) >= 0
     means = np.fmin(np.fmax(data.means(), low), high)
-    centre, width = np.transpose([_choose_warp(column) for column in means.T])
+    centre, width = np.transpose(list(map(_choose_warp, means.T, 1 - _reliability(data))))
     warped = np.arcsinh((means - centre) / width)
 
     rows = data.with_values(np.arcsinh((data.values - centre) / width))
-    noise = within_variance(rows) * np.mean(1 / data.counts)
-    signal = 1 - noise / np.maximum(rows.means().var(axis=0), 1e-300)
-    reliability = np.clip(signal, _LEAST_RELIABILITY, 1)
+    reliability = np.maximum(_reliability(rows), _LEAST_RELIABILITY)
     shrunk = warped.mean(axis=0) + (warped - warped.mean(axis=0)) * reliability**0.45
     for _ in range(5):  # shrinking on a curved scale moves the mean of x, so move it back
         gap = np.mean((means - centre) / width - np.sinh(shrunk), axis=0)
@@ -77,7 +73,7 @@ def make_pilot(
     gain = 2 * CORE / (last - first)
     shift = -CORE - gain * first
 
-    blur = _finest_detail(data, signal, gain * shrunk.std(axis=0)) * min(atom_width, 1)
+    blur = np.hypot(_finest_detail(rows) * gain * shrunk.std(axis=0), 0.1) * min(atom_width, 1)
     seen = shift + gain * warped
     wanted = np.array([np.minimum(seen.min(axis=0) - 1, -5), np.maximum(seen.max(axis=0) + 1, 5)])
     scale = Scale(unit, centre, width, shift, gain, bounds, wanted.T, blur)
@@ -104,34 +100,50 @@ def within_variance(data: Replicates) -> Floats:
     return np.sum(residuals**2, axis=0) / max(len(residuals), 1)
 
 
-def _finest_detail(data: Replicates, reliability: Floats, spread: Floats) -> Floats:
-    """About the doubt that is left in one subject's true value, as an SD in u.
+def _reliability(data: Replicates) -> Floats:
+    noise = within_variance(data) * np.mean(1 / data.counts)
+    return np.clip(1 - noise / np.maximum(data.means().var(axis=0), 1e-300), 0, 1)
+
+
+def _finest_detail(data: Replicates) -> Floats:
+    """About the doubt that is left in one subject's true value, in SDs of the population.
 
     Bumps narrower than that leave almost no trace in the replicates. If allowed, they are
     fitted to the error model's small faults, and give wrong percentiles that look precise.
     """
-    doubt = np.clip(1 - reliability, 0, 1)
-    error = doubt * np.sqrt(2 / data.n_subjects + 2 / max(len(data.values) - data.n_subjects, 1))
-    # The blur also limits the whole spread from below, so it shrinks when that is uncertain.
-    sure = np.clip(reliability - 2.5 * error, 0, 1) / np.maximum(reliability, _LEAST_RELIABILITY)
-    return np.hypot(
-        K("BL", 1) * np.minimum(np.sqrt(doubt), K("BM", 0.65)) * np.sqrt(sure) * spread, 0.1
-    )
+    reliability, means, n = _reliability(data), data.means(), data.n_subjects
+    doubt, signal = 1 - reliability, np.maximum(reliability, _LEAST_RELIABILITY)
+    # A blur limits the whole spread from below, so it shrinks when that is uncertain.
+    error = doubt * np.sqrt(2 / n + 2 / max(len(data.values) - n, 1))
+    sure = np.clip(reliability - 2.5 * error, 0, 1) / signal
+    # It also limits how flat or two-humped a density can be: with a share v of the variance
+    # left to the atoms, the excess kurtosis is at least -2 v^2. Leave room for what is seen.
+    scores = (means - means.mean(axis=0)) / np.maximum(means.std(axis=0), 1e-300)
+    kurtosis = np.mean(np.clip(scores, -3.5, 3.5) ** 4, axis=0) - 3 - 1.5 * np.sqrt(24 / n)
+    needed = np.sqrt(np.clip(-kurtosis / 2, 0, signal**2)) / signal
+    detail = np.minimum(0.9 * np.sqrt(doubt), 0.65) * np.sqrt(sure)
+    return np.clip(0.75 * np.sqrt(1 - needed), 0.65 * detail, detail)
 
 
-def _choose_warp(means: Floats) -> tuple[float, float]:
-    """The gentlest asinh(x - centre) / width that pulls long tails in to about a normal's."""
+def _choose_warp(means: Floats, doubt: float) -> tuple[float, float]:
+    """The gentlest asinh(x - centre) / width that pulls long tails in to about a normal's.
+
+    `doubt` is the share of the means' variance that is noise.
+    """
     probes = np.quantile(means, _PROBES)
     median, spread = probes[4], (probes[5] - probes[3]) / 2
     if not spread > 1e-3 * means.std():
         return median, _STRAIGHT
-    offsets, widths = np.meshgrid(np.linspace(-8, 8, 129), np.geomspace(0.05, 20, 25))
-    offsets, widths = np.append(0, offsets), np.append(_STRAIGHT, widths)
+    grid = np.meshgrid(np.linspace(-8, 8, 129), np.geomspace(0.05, 20, 25))
+    offsets, widths = np.append(0, grid[0]), np.append(_STRAIGHT, grid[1])
     standard = ((probes - median) / spread - offsets[:, None]) / widths[:, None]
     warped = np.arcsinh(standard)
     reach = np.abs(warped - warped[:, [4]]) / ((warped[:, [5]] - warped[:, [3]]) / 2)
     cost = np.sum(np.maximum(reach[:, [1, -2]] - CORE, 0) ** 2, axis=1)
     cost += 0.1 * np.sum(np.maximum(reach[:, [0, -1]] - 5, 0) ** 2, axis=1)
     cost += 0.5 * np.var(np.log(np.hypot(1, standard[:, 2:-2])), axis=1)
+    # The blur is the same everywhere in u, so where it is wide a skewed shape would be biased.
+    skew = np.log(reach[:, 1:4] / reach[:, -2:4:-1].clip(1e-9) + 1e-9)
+    cost += 50 * max(doubt - 0.2, 0) ** 2 * np.sum(skew**2, axis=1)
     best = np.argmin(cost)
     return median + offsets[best] * spread, widths[best] * spread

@@ -1,6 +1,5 @@
 """The density of x: a Gaussian copula whose marginals mix shared truncated-normal atoms."""
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +9,7 @@ from .._kernels import kernels
 from .._typing import Arrays, Floats
 from .parameters import (
     LKJ_SHAPE,
+    SOFTNESS,
     Prior,
     Settings,
     coordinates_of,
@@ -17,14 +17,16 @@ from .parameters import (
     join,
     rough_correlation,
     split,
+    weight_coordinates,
+    weights_from,
 )
 from .pilot import Pilot
 from .scale import Scale
 
-K = lambda n, v: float(os.environ.get(n, v))
-
-_ANCHOR_REACH = K("AR", 2.7)
-_WIDTH = K("AW", 0.45)  # the prior's typical atom SD, in u
+_ANCHOR_REACH = 2.7
+_ANCHOR_SD = 0.2  # of an atom's mean, in distances between anchors
+_OWN_WIDTH_SD, _COMMON_WIDTH_SD = 0.15, 0.4  # on the log scale
+_WIDTH = 0.6  # the prior's typical atom SD, in u
 _NARROWEST, _WIDEST = 0.03, 1.6
 
 
@@ -43,6 +45,7 @@ class PopulationModel:
             scale.blur,
             self.n_components,
             self.concentration,
+            SOFTNESS,
             LKJ_SHAPE,
         )
 
@@ -54,14 +57,14 @@ class PopulationModel:
         width = _WIDTH * settings.atom_width * np.sqrt(10 / k)
         narrowest, widest = _NARROWEST, _WIDEST * max(1, settings.atom_width)
         return Prior.join(
-            Prior.gaussian(anchors, np.eye(k) / min(K("MS", 0.15) * spacing, 1) ** 2, -4.5, 4.5),
+            Prior.gaussian(anchors, np.eye(k) / min(_ANCHOR_SD * spacing, 1) ** 2, -4.5, 4.5),
             Prior.gaussian(
                 np.full(k, np.log(np.clip(width, narrowest, widest))),
-                np.linalg.inv(K("SO", 0.15) ** 2 * np.eye(k) + K("SC", 0.4) ** 2),
+                np.linalg.inv(_OWN_WIDTH_SD**2 * np.eye(k) + _COMMON_WIDTH_SD**2),
                 np.log(narrowest),
                 np.log(widest),
             ),
-            Prior.limits(d * k, 0, np.inf),
+            Prior.limits(d * k, -np.inf, np.inf),
             Prior.correlations(d),
         )
 
@@ -72,8 +75,7 @@ class PopulationModel:
         edges = (prior.mean[1:k] + prior.mean[: k - 1]) / 2
         counts = [np.bincount(np.searchsorted(edges, u), minlength=k) for u in pilot.u.T]
         weights = (np.array(counts) + 1) * rng.lognormal(0, 0.5, (len(counts), k))
-        weights /= weights.sum(axis=1, keepdims=True)
-        coordinates = weights ** (1 / self._power)
+        coordinates = weight_coordinates(weights, self.concentration)
         return np.concatenate(
             [means, log_sds, coordinates.ravel(), rough_correlation(pilot.u, rng)]
         )
@@ -83,7 +85,7 @@ class PopulationModel:
         means, log_sds, coordinates, partial = split(draws, (k,), (k,), (d, k), (d * (d - 1) // 2,))
         sds = np.exp(log_sds)
         # The kernel truncates the mixture as a whole; these are the truncated atoms' weights.
-        weights = np.maximum(coordinates**self._power, 1e-78) * self._mass_inside(means, sds)
+        weights = weights_from(coordinates, self.concentration) * self._mass_inside(means, sds)
         return {
             "atom_mean": means,
             "atom_sd": sds,
@@ -95,19 +97,13 @@ class PopulationModel:
         """The inverse of `unpack`."""
         means, sds = arrays["atom_mean"], arrays["atom_sd"]
         sizes = arrays["weight"] / self._mass_inside(means, sds)
-        sizes /= sizes.sum(axis=-1, keepdims=True)
-        return join(
-            means, np.log(sds), sizes ** (1 / self._power), coordinates_of(arrays["correlation"])
-        )
+        sizes = weight_coordinates(sizes, self.concentration)
+        return join(means, np.log(sds), sizes, coordinates_of(arrays["correlation"]))
 
     @property
     def size(self) -> int:
         d = self.scale.n_features
         return (2 + d) * self.n_components + d * (d - 1) // 2
-
-    @property
-    def _power(self) -> float:
-        return max(2, 1 / self.concentration)
 
     def _mass_inside(self, means: Floats, sds: Floats) -> Floats:
         blurred = np.hypot(sds[..., None, :], self.scale.blur[:, None])

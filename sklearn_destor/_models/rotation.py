@@ -119,7 +119,7 @@ class Rotation(ErrorModel):
         )
 
     def usable(self, data: Replicates) -> Replicates:
-        return data.keep_rows(data.values.any(axis=1))
+        return data.keep_rows(np.count_nonzero(data.values, axis=1) > 0)
 
     def data_notes(self, data: Replicates) -> list[str]:
         count = np.sum(~data.values.any(axis=1))

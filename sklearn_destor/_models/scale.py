@@ -2,8 +2,8 @@
 
 x is in the working units (the user's, divided by `unit`). u = shift + gain * asinh((x - centre)
 / width) puts the bulk of every feature on [-3, 3]; it is a straight line unless the feature has
-a long tail. Positions follow u in the interior and approach a bound exponentially, so that
-everything that the kernels tabulate is smooth.
+a long tail, or is both skewed and noisy. Positions follow u in the interior and approach a bound
+exponentially, so that everything that the kernels tabulate is smooth.
 """
 
 from dataclasses import dataclass

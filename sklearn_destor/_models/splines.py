@@ -6,7 +6,7 @@ from scipy.interpolate import BSpline
 from .._typing import Floats
 
 _EDGE = 4.0
-_ROUGHNESS = 0.15  # prior SD of the change in slope over one unit of u, at smoothness 1
+_ROUGHNESS = 0.05  # prior SD of the change in slope over one unit of u, at smoothness 1
 _LEVEL_SD = 1.5
 
 

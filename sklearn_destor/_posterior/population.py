@@ -61,7 +61,7 @@ def moments(posterior: Posterior) -> tuple[Floats, Floats, Floats]:
         share = x @ (weights * hermite) / sd
         power *= copula
         correlation += share[:, :, None] * share[:, None, :] * power
-    correlation[(..., *np.diag_indices(posterior.n_features))] = 1
+    correlation[:, np.eye(posterior.n_features, dtype=bool)] = 1
     return mean * posterior.scale.unit, sd * posterior.scale.unit, correlation
 
 

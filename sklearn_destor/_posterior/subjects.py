@@ -1,12 +1,13 @@
 """Integrals over each subject's true value: its marginal likelihood and its expected x.
 
 Importance sampling with quasi-random points that all subjects share. The proposal is a t
-distribution, first fitted at the subject's mode and then matched to its moments. Nothing
+distribution, first fitted at the subject's mode and then matched to its moments. Subjects
+that it suits badly, mostly those whose replicates disagree, are redone with more care. Nothing
 depends on the other subjects, so results do not change with their order or number.
 """
 
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy import sparse
@@ -20,7 +21,7 @@ from .._models.pilot import to_working_units
 from .._replicates.container import Replicates
 from .._sampler.curvature import absolute, subject_hessians
 from .._sampler.threads import Workers
-from .._typing import Floats
+from .._typing import Floats, Integers
 from .density import log_density
 from .draws import Posterior
 
@@ -33,10 +34,22 @@ class Effort:
     n_draws: int
     points_per_draw: int
     adapting_points: int
+    least_efficiency: float = 0.0  # subjects whose weights are more uneven are redone
+    widenings: tuple[float, ...] = (1.5, 1.0)  # of the proposal, before each round of adapting
+
+    def increased(self) -> "Effort":
+        return replace(
+            self,
+            points_per_draw=8 * self.points_per_draw,
+            adapting_points=4 * self.adapting_points,
+            widenings=(6.0, 2.0, 1.5, 1.0),
+        )
 
 
 def default_effort(n_features: int) -> Effort:
-    return Effort(256, 16, 256) if n_features <= 4 else Effort(256, 64, 1024)
+    if n_features <= 4:
+        return Effort(256, 32, 512, least_efficiency=0.5)
+    return Effort(256, 64, 2048, least_efficiency=0.15)
 
 
 def integrate_subjects(
@@ -53,29 +66,29 @@ def integrate_subjects(
     scale, errors = posterior.scale, posterior.errors
     effort = effort or default_effort(scale.n_features)
     working = data.with_values(to_working_units(data.values, scale.unit))
-    starts = np.nan_to_num(np.clip(scale.to_u(working.means()), *(scale.reach + [0.1, -0.1]).T))
+    inside = scale.reach[:, 0] + 0.1, scale.reach[:, 1] - 0.1
+    starts = np.nan_to_num(np.clip(scale.to_u(working.means()), *inside))
     starts = scale.u_to_position(starts)
     prepared = working.with_values(errors.prepare(working, posterior.labels))
     draws = posterior.parameters(posterior.spaced(effort.n_draws))
 
+    def integrate(subjects: Integers, effort: Effort) -> Floats:
+        part = prepared.take(subjects)
+        batch = _Batch(posterior, pack_replicates(part.values, part.counts), normalised, team)
+        return batch.integrate(starts[subjects], draws, effort)
+
+    def fill(subjects: Integers, effort: Effort, at_once: int) -> None:
+        parts = np.split(subjects, range(at_once, len(subjects), at_once))
+        results[subjects] = np.concatenate(team.map(partial(integrate, effort=effort), parts))
+
     order = np.argsort(data.counts, kind="stable")
-    ordered = prepared.take(order)
-    row_starts = np.append(ordered.starts, len(ordered.values))
-
-    def integrate(first: int) -> Floats:
-        last = min(first + _SUBJECTS_AT_ONCE, len(order))
-        values, counts = (
-            ordered.values[row_starts[first] : row_starts[last]],
-            ordered.counts[first:last],
-        )
-        batch = _Batch(posterior, pack_replicates(values, counts), normalised, team)
-        return batch.integrate(starts[order[first:last]], draws, effort)
-
-    results = np.empty((len(order), 1 + scale.n_features))
-    results[order] = np.concatenate(team.map(integrate, range(0, len(order), _SUBJECTS_AT_ONCE)))
+    results = np.empty((len(order), 2 + scale.n_features))
+    fill(order, effort, _SUBJECTS_AT_ONCE)
+    if len(hard := order[results[order, 1] < effort.least_efficiency]):
+        fill(hard, effort.increased(), _SUBJECTS_AT_ONCE // 8)
     jacobian = errors.log_jacobian - np.log(scale.unit).sum()
     scores = np.where(data.counts > 0, results[:, 0] + data.counts * jacobian, 0)
-    return scores, np.clip(results[:, 1:] * scale.unit, *scale.bounds.T)
+    return scores, np.clip(results[:, 2:] * scale.unit, *scale.bounds.T)
 
 
 class _Batch:
@@ -92,25 +105,25 @@ class _Batch:
         )
 
     def integrate(self, starts: Floats, draws: Floats, effort: Effort) -> Floats:
-        """Rows of the log integral, then the mean of x."""
+        """Rows of the log integral, the weights' efficiency, then the mean of x."""
         d = self.scale.n_features
         centre, covariance = self._fit_modes(from_lanes(to_lanes(starts)), draws.mean(axis=0))
         rows, columns = np.tril_indices(d)
         few_draws = np.ascontiguousarray(draws[:: len(draws) // 8])
-        for seed, widening in enumerate([1.5, 1.0]):
+        for seed, widening in enumerate(effort.widenings):
             covariance = covariance * widening
             points = _points(d, len(few_draws), effort.adapting_points // len(few_draws), seed)
-            _, mean, products, _ = self._weigh(centre, covariance, few_draws, points, True)
+            _, _, mean, products, _ = self._weigh(centre, covariance, few_draws, points, True)
             spread = np.empty_like(covariance)
             spread[:, rows, columns] = spread[:, columns, rows] = products
             spread = 0.9 * (spread - mean[:, :, None] * mean[:, None, :]) + 0.1 * np.eye(d)
             factor = np.linalg.cholesky(covariance)
             centre = centre + np.vecdot(factor, mean[:, None])
             covariance = factor @ spread @ factor.transpose(0, 2, 1)
-        points = _points(d, len(draws), effort.points_per_draw, 2)
-        log_sum, _, _, x = self._weigh(centre, covariance, draws, points, False)
+        points = _points(d, len(draws), effort.points_per_draw, len(effort.widenings))
+        log_sum, effective, _, _, x = self._weigh(centre, covariance, draws, points, False)
         log_mean = log_sum + np.linalg.slogdet(covariance)[1] / 2 - np.log(points[1].size)
-        return np.column_stack([log_mean, x])[: len(starts)]
+        return np.column_stack([log_mean, effective / points[1].size, x])[: len(starts)]
 
     def _fit_modes(self, centre: Floats, parameters: Floats) -> tuple[Floats, Floats]:
         """Newton's method, in which a subject whose step fails tries a shorter one."""
@@ -155,10 +168,10 @@ class _Batch:
         return [from_lanes(result) for result in results]
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=16)
 def _points(d: int, n_draws: int, per_draw: int, seed: int) -> tuple[Floats, Floats]:
     """Quasi-random multivariate t points (draws, per_draw, d), and their log density."""
-    freedom = d + 2
+    freedom = max(d, 3)
     uniform = np.clip(qmc.Sobol(d + 1, seed=seed).random(n_draws * per_draw), 1e-9, 1 - 1e-9)
     points = ndtri(uniform[:, 1:]) / np.sqrt(chdtri(freedom, uniform[:, :1]) / freedom)
     log_pdf = gammaln((freedom + d) / 2) - gammaln(freedom / 2) - d / 2 * np.log(np.pi * freedom)

@@ -49,7 +49,7 @@ def screen(replicates: Replicates) -> Replicates:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=5)
+    warnings.warn(message, DataWarning, stacklevel=6)
 
 
 def _name_columns(replicates: Replicates, mask: NDArray[np.bool_]) -> str:

@@ -1,6 +1,5 @@
 """One Markov chain: its state, and the call into the compiled steps."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
@@ -12,13 +11,12 @@ from .._kernels.packing import from_lanes, pack_factors
 from .._models.parameters import Prior
 from .._typing import Floats
 
-K = lambda n, v: float(os.environ.get(n, v))
-
 _VALUES_PER_CALL = 400_000  # bounds the memory for noise, and the wait for Ctrl-C
 _MOST_PER_CALL = 25
-_SUBJECT_PERSISTENCE = K("SP", 0.4)
-_PARAMETER_PERSISTENCE = K("PP", 0.95)
-_LEAPFROG_STEPS = int(K("L", 2))
+_GLIDES = 2  # per subject and iteration
+_SUBJECT_PERSISTENCE = 0.6
+_PARAMETER_PERSISTENCE = 0.9
+_LEAPFROG_STEPS = 4
 
 
 class Model(Protocol):
@@ -97,6 +95,7 @@ class Chain:
                 self.target,
                 tuning.subject_factor,
                 self.subject_kick,
+                _GLIDES,
                 tuning.leap_offset,
                 rng.standard_normal(self.latent.shape),
                 rng.uniform(-1, 1, by_subject),
@@ -125,7 +124,7 @@ class Chain:
     ) -> tuple[Floats, Floats]:
         """Returns the parameters and their gradient after each iteration."""
         size, rng = len(self.parameters), self.rng
-        width = size + (0 if self.subject_step is None else self.latent.size)
+        width = size + (0 if self.subject_step is None else _GLIDES * self.latent.size)
         work = size**2 // 20 + self.latent.size + self.model.n_values // 2
         batch = int(np.clip(_VALUES_PER_CALL // work, 1, _MOST_PER_CALL))
         draws, gradients = np.empty((2, n_iterations, size))
@@ -148,6 +147,6 @@ class Chain:
                 draws[first : first + count],
                 gradients[first : first + count],
             )
-            self.n_glides += count - int(leaps.sum())
+            self.n_glides += _GLIDES * count - int(leaps.sum())
             self.checkpoint(0 if hold_parameters else count)
         return draws, gradients

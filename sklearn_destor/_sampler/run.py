@@ -56,7 +56,7 @@ class _Record:
 def run_chains(
     model: Model, schedule: Schedule, seed: np.random.SeedSequence, team: Workers
 ) -> Run:
-    """Each chain has its own random stream and all meet at fixed points, so threads don't matter."""
+    """Chains have their own random streams and meet at fixed points, so threads don't matter."""
     streams = [np.random.default_rng(child) for child in seed.spawn(schedule.n_chains)]
     chains = team.map(lambda rng: Chain(model, rng, team.checkpoint), streams[:1])
     tuning = chains[0].tuning

@@ -41,7 +41,7 @@ class Workers:
     def announce(self, stage: str, n_more: int = 0) -> None:
         if self._bar is not None:
             self._bar.total += n_more
-            self._bar.set_description(stage)
+            self._bar.set_description_str(stage)
 
     def map(self, function: Callable[..., T], items: Iterable[Any]) -> list[T]:
         if self._executor is None:

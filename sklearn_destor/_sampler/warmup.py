@@ -10,14 +10,16 @@ import numpy as np
 
 from .._kernels.packing import from_lanes, pack_factors, to_lanes
 from .._typing import Floats
-from .chain import Chain, K, Tuning
+from .chain import Chain, Tuning
 from .curvature import absolute, parameter_hessian, subject_hessians
 from .threads import Workers
 
-_PARAMETER_ACCEPTANCE = K("PA", 0.8)
-_SUBJECT_ACCEPTANCE = K("SA", 0.85)
-_SHAPE_ORDER = K("SK", 8)
-_LEAP_SHARE = K("LS", 0.15)
+_PARAMETER_ACCEPTANCE = 0.8
+_SUBJECT_ACCEPTANCE = 0.85
+_SHAPE_ORDER = 8
+_LEAP_SHARE = 0.15
+_LARGEST_KICK = 0.9
+_HESSIAN_WORTH = 3  # a differenced Hessian counts as this many gradients per parameter
 _SUBJECTS_AT_ONCE = 4096  # a multiple of every lane width
 
 
@@ -62,7 +64,7 @@ def warm_up(chains: list[Chain], n_iterations: int, team: Workers) -> None:
             weight += length * len(chains)
         else:
             differenced = team.map(parameter_hessian, chains[:2])
-            precision, weight = _mean([absolute(h, 1) for h in differenced]), K("NU", 3.0) * size
+            precision, weight = _mean([absolute(h, 1) for h in differenced]), _HESSIAN_WORTH * size
         _set_parameter_metric(tuning, precision)
         if moving and window.then_leaps:
             _set_leaps(chains, team)
@@ -101,7 +103,7 @@ def _explore(chain: Chain, length: int, window: _Window) -> Floats:
         if chain.n_glides:
             excesses = chain.subject_acceptance / chain.n_glides - _SUBJECT_ACCEPTANCE
             chain.subject_kick *= np.exp(window.tuning_rate * excesses)
-            np.clip(chain.subject_kick, 1e-4, K("SM", 0.9), out=chain.subject_kick)
+            np.clip(chain.subject_kick, 1e-4, _LARGEST_KICK, out=chain.subject_kick)
     return gradients.T @ gradients
 
 
