@@ -119,8 +119,7 @@ class Additive(ErrorModel):
         }
 
     def pack(self, arrays: Arrays) -> Floats:
-        sizes = arrays["error_weight"] / self.shapes[:, 0]
-        sizes = weight_coordinates(sizes, 0.5)
+        sizes = weight_coordinates(arrays["error_weight"] / self.shapes[:, 0], 0.5)
         partial = coordinates_of(arrays["error_correlation"])
         return join(arrays["log_noise_spline"], sizes, partial, logit(arrays["loose_share"]))
 

@@ -97,8 +97,8 @@ class PopulationModel:
         """The inverse of `unpack`."""
         means, sds = arrays["atom_mean"], arrays["atom_sd"]
         sizes = arrays["weight"] / self._mass_inside(means, sds)
-        sizes = weight_coordinates(sizes, self.concentration)
-        return join(means, np.log(sds), sizes, coordinates_of(arrays["correlation"]))
+        coordinates = weight_coordinates(sizes, self.concentration)
+        return join(means, np.log(sds), coordinates, coordinates_of(arrays["correlation"]))
 
     @property
     def size(self) -> int:

@@ -56,12 +56,11 @@ class Rotation(ErrorModel):
         scale, data = pilot.scale, pilot.data
         # A likelihood that is not a density cannot weigh one scale against another.
         learns = settings.scale_free and not settings.householder and scale.n_features > 1
+        base = scale.unit
         if settings.scale_free:
             # A rotation's noise is about the same in all directions.
             noise = np.maximum(within_variance(data), pilot.resolution**2 / 12)
             base = 1 / np.sqrt(np.maximum(noise, 1e-8))
-        else:
-            base = scale.unit
         x = scale.to_x(pilot.u)
         base = base / np.median(np.linalg.norm(x * base, axis=1))
         log_norms = np.log(np.linalg.norm(x * base, axis=1) + 1e-9)

@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from sklearn.utils import check_array
 
+from .._typing import Floats
+
 # What a missing cell becomes when its column is converted to text.
 _MISSING_TEXT = frozenset(["", b"", "nan", "NaN", "<NA>"])
 _NUMBER_WITH_COMMA = re.compile(r"\s*[-+]?[\d. ]*\d,\d[\d,.]*\s*")
@@ -92,7 +94,7 @@ def from_array(cells: np.ndarray, label: Any) -> Column:
     return Column(label, cells[~missing] if missing.any() else cells, missing)
 
 
-def to_numbers(column: Column, title: str) -> NDArray[np.float64]:
+def to_numbers(column: Column, title: str) -> Floats:
     """Convert a column to float64 with NaN for missing cells; `title` names it in errors."""
     cells = column.present
     if cells.dtype.kind == "c":
@@ -114,7 +116,7 @@ def to_numbers(column: Column, title: str) -> NDArray[np.float64]:
     return numbers
 
 
-def to_matrix(columns: Sequence[Column]) -> NDArray[np.float64]:
+def to_matrix(columns: Sequence[Column]) -> Floats:
     """Convert columns to a new (rows, columns) array."""
     return np.column_stack([to_numbers(column, f"column {column.label!r}") for column in columns])
 

@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .._typing import Floats, Integers
+
 
 @dataclass(frozen=True, eq=False)
 class Replicates:
@@ -31,12 +33,12 @@ class Replicates:
         False when a table came without ids, so that each row is its own subject.
     """
 
-    values: NDArray[np.float64]
-    counts: NDArray[np.intp]
-    weights: NDArray[np.float64] | None
+    values: Floats
+    counts: Integers
+    weights: Floats | None
     subject_ids: np.ndarray
     feature_names: np.ndarray | None = None
-    row_subjects: NDArray[np.intp] | None = None
+    row_subjects: Integers | None = None
     grouped: bool = True
 
     def __post_init__(self) -> None:
@@ -58,12 +60,12 @@ class Replicates:
         return self.values.shape[1]
 
     @property
-    def starts(self) -> NDArray[np.intp]:
+    def starts(self) -> Integers:
         """Each subject's first row in `values`, of shape (n,)."""
         return np.cumsum(self.counts) - self.counts
 
     @property
-    def owners(self) -> NDArray[np.intp]:
+    def owners(self) -> Integers:
         """The subject of each row of `values`, of shape (N,)."""
         return np.repeat(np.arange(self.n_subjects), self.counts)
 
@@ -74,14 +76,14 @@ class Replicates:
             return [f"x{column}" for column in range(self.n_features)]
         return [str(name) for name in self.feature_names]
 
-    def sum_by_subject(self, rows: NDArray[np.float64]) -> NDArray[np.float64]:
+    def sum_by_subject(self, rows: Floats) -> Floats:
         """Add up an (N, k) array within subjects, giving (n, k)."""
         sums = np.zeros((self.n_subjects, rows.shape[1]))
         observed = self.counts > 0
         sums[observed] = np.add.reduceat(rows, self.starts[observed], axis=0)
         return sums
 
-    def means(self) -> NDArray[np.float64]:
+    def means(self) -> Floats:
         """Return the subject means, of shape (n, d), NaN where the count is 0."""
         divisors = np.where(self.counts > 0, self.counts, np.nan)
         return self.sum_by_subject(self.values) / divisors[:, None]
@@ -106,7 +108,7 @@ class Replicates:
         counts = np.bincount(self.owners[mask], minlength=self.n_subjects)
         return replace(self, values=self.values[mask], counts=counts)
 
-    def with_values(self, values: NDArray[np.float64]) -> Replicates:
+    def with_values(self, values: Floats) -> Replicates:
         """Return the same subjects with other (N, d) values."""
         return replace(self, values=values)
 
@@ -136,7 +138,7 @@ class Replicates:
         return kept.take(np.concatenate(order))
 
 
-def _lexical_order(keys: NDArray[np.float64]) -> NDArray[np.intp]:
+def _lexical_order(keys: Floats) -> Integers:
     """Argsort rows by their first column, with later columns read only to break ties."""
     order = np.argsort(keys[:, 0], kind="stable")
     same_as_next = np.diff(keys[order, 0]) == 0

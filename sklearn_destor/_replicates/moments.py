@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from .._typing import Floats
 from .container import Replicates
 
 
@@ -19,15 +19,15 @@ class Moments:
     but the mean need two subjects with repeats, and `noise_variance` needs one.
     """
 
-    mean: NDArray[np.float64]
-    mean_se: NDArray[np.float64]
-    variance: NDArray[np.float64]
-    variance_se: NDArray[np.float64]
-    sd: NDArray[np.float64]
-    sd_se: NDArray[np.float64]
-    correlation: NDArray[np.float64]
-    correlation_se: NDArray[np.float64]
-    noise_variance: NDArray[np.float64]
+    mean: Floats
+    mean_se: Floats
+    variance: Floats
+    variance_se: Floats
+    sd: Floats
+    sd_se: Floats
+    correlation: Floats
+    correlation_se: Floats
+    noise_variance: Floats
 
 
 def model_free_moments(replicates: Replicates) -> Moments:
@@ -85,20 +85,20 @@ def model_free_moments(replicates: Replicates) -> Moments:
 class _CrossProducts:
     """Each subject's contribution to Cov(x), one pair of features at a time to save memory."""
 
-    def __init__(self, replicates: Replicates, weights: NDArray[np.float64]) -> None:
+    def __init__(self, replicates: Replicates, weights: Floats) -> None:
         means = replicates.means()
         self.shares = weights / weights.sum()
         self._counts, self._owners = replicates.counts, replicates.owners
         self._between = np.ascontiguousarray((means - self.shares @ means).T)
         self._within = np.ascontiguousarray((replicates.values - means[self._owners]).T)
 
-    def terms(self, a: int, b: int) -> NDArray[np.float64]:
+    def terms(self, a: int, b: int) -> Floats:
         """Return the mean of (w_ja - mean_a)(w_kb - mean_b) over j != k, for each subject."""
         # The first divisor is Bessel's correction for the estimated mean, with weights.
         spread = self._between[a] * self._between[b] / _bessel(self.shares)
         return spread - self._scatter(a, b) / (self._counts * (self._counts - 1))
 
-    def noise_variance(self) -> NDArray[np.float64]:
+    def noise_variance(self) -> Floats:
         scatter = [self.shares @ self._scatter(a, a) for a in range(len(self._within))]
         return np.array(scatter) / (self.shares @ (self._counts - 1))
 
@@ -106,7 +106,7 @@ class _CrossProducts:
         return np.bincount(self._owners, self._within[a] * self._within[b])
 
 
-def _second_moments(products: _CrossProducts, d: int) -> tuple[NDArray[np.float64], ...]:
+def _second_moments(products: _CrossProducts, d: int) -> tuple[Floats, ...]:
     shares = products.shares
     squares = [products.terms(a, a) for a in range(d)]
     variance = np.array([shares @ terms for terms in squares])
@@ -124,12 +124,12 @@ def _second_moments(products: _CrossProducts, d: int) -> tuple[NDArray[np.float6
     return variance, variance_se, correlation, correlation_se
 
 
-def _standard_error(terms: NDArray[np.float64], shares: NDArray[np.float64]) -> float:
+def _standard_error(terms: Floats, shares: Floats) -> float:
     """Return the standard error of the weighted mean `shares @ terms`."""
     deviations = shares * (terms - shares @ terms)
     return float(np.sqrt(deviations @ deviations / _bessel(shares)))
 
 
-def _bessel(shares: NDArray[np.float64]) -> float:
+def _bessel(shares: Floats) -> float:
     factor = float(1 - shares @ shares)
     return factor if factor > 0 else np.nan

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._typing import Floats, Integers
 from .._warnings import DataWarning
 from .columns import (
     Column,
@@ -104,7 +105,7 @@ def read_points(
     feature_names: np.ndarray | None,
     n_features: int,
     ignore_columns: Sequence[str | int | None] = (),
-) -> NDArray[np.float64]:
+) -> Floats:
     """Validate points x, and return them as a new (n, d) array in the order of the fit.
 
     `ignore_columns` lists the id and weight columns, which X may or may not have.
@@ -226,7 +227,7 @@ def _find_column(columns: list[Column], key: str | int) -> Column | None:
 
 
 def _require_whole_subjects(
-    groups: Any, row_subjects: NDArray[np.intp], has_data: NDArray[np.bool_]
+    groups: Any, row_subjects: Integers, has_data: NDArray[np.bool_]
 ) -> None:
     """Accept the `groups` that metadata routing sends along with a subject column."""
     row_groups = number_subjects(read_vector(groups, "groups"), has_data)[0][has_data]
@@ -239,7 +240,7 @@ def _require_whole_subjects(
         )
 
 
-def _usable_rows(rows: NDArray[np.float64], labels: list[Any], *, fitting: bool) -> np.ndarray:
+def _usable_rows(rows: Floats, labels: list[Any], *, fitting: bool) -> np.ndarray:
     missing = np.isnan(rows)
     usable = missing.sum(axis=1) == 0
     if fitting and not usable.any():
@@ -258,6 +259,6 @@ def _usable_rows(rows: NDArray[np.float64], labels: list[Any], *, fitting: bool)
     return usable
 
 
-def _columns_with_gaps(rows: NDArray[np.float64], labels: list[Any]) -> str:
+def _columns_with_gaps(rows: Floats, labels: list[Any]) -> str:
     gaps = np.isnan(rows).sum(axis=0)
     return ", ".join(f"column {labels[at]!r} ({gaps[at]} missing)" for at in np.flatnonzero(gaps))

@@ -6,18 +6,19 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import stats
 
+from .._typing import Floats, Integers
 from .container import Replicates
 
 # Readers of SAS transport files turn 0 into 5.4e-79. No unit makes real data this small.
 _ZERO_LIMIT = 1e-60
 
 
-def is_zero(values: NDArray[np.float64]) -> NDArray[np.bool_]:
+def is_zero(values: Floats) -> NDArray[np.bool_]:
     """Mark zeros, including those that arrive as tiny numbers such as 5.4e-79."""
     return np.abs(values) < _ZERO_LIMIT
 
 
-def resolution(values: NDArray[np.float64]) -> NDArray[np.float64]:
+def resolution(values: Floats) -> Floats:
     """Return the rounding step of each column of an (N, d) array; 0 if it is continuous.
 
     The step is the largest that divides nearly all gaps between distinct values, so it
@@ -26,7 +27,7 @@ def resolution(values: NDArray[np.float64]) -> NDArray[np.float64]:
     return np.array([_rounding_step(column) for column in values.T])
 
 
-def tie_rate(column: NDArray[np.float64], owners: NDArray[np.intp]) -> float:
+def tie_rate(column: Floats, owners: Integers) -> float:
     """Return the chance that two rows of different subjects have the same value."""
     _, codes, frequencies = np.unique(column, return_inverse=True, return_counts=True)
     own_frequencies = np.unique(owners * len(frequencies) + codes, return_counts=True)[1]
@@ -64,7 +65,7 @@ def find_copies(replicates: Replicates) -> NDArray[np.bool_]:
     return copies
 
 
-def _rate_of_rounding_ties(changes: NDArray[np.float64], step: float) -> float:
+def _rate_of_rounding_ties(changes: Floats, step: float) -> float:
     """Extrapolate to zero from the smallest quarter of the changes between replicates."""
     changes = changes[changes > step / 2]
     if step == 0 or changes.size == 0:
@@ -73,7 +74,7 @@ def _rate_of_rounding_ties(changes: NDArray[np.float64], step: float) -> float:
     return 1.0 if steps_in_quarter < 2.5 else 0.25 / (2 * steps_in_quarter)
 
 
-def _rounding_step(column: NDArray[np.float64]) -> float:
+def _rounding_step(column: Floats) -> float:
     distinct = np.unique(np.where(is_zero(column), 0.0, column))
     gaps = np.diff(distinct)
     gaps = np.sort(gaps[gaps > 16 * np.spacing(np.abs(distinct[1:]))])  # 0.1 + 0.2 is 0.3

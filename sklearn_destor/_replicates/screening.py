@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import stats
 
+from .._typing import Floats
 from .._warnings import DataWarning
 from .container import Replicates
 from .moments import model_free_moments
@@ -102,7 +103,7 @@ def _drop_outliers(replicates: Replicates) -> Replicates:
     return replicates.keep_rows(~dropped).canonical() if dropped.any() else replicates
 
 
-def _find_outliers(column: NDArray[np.float64]) -> NDArray[np.bool_]:
+def _find_outliers(column: Floats) -> NDArray[np.bool_]:
     """Mark values whose distance from the median even a log-normal tail cannot explain."""
     nonzero = ~is_zero(column)
     if not nonzero.any():
@@ -184,7 +185,7 @@ def _warn_of_bookkeeping(replicates: Replicates, skip: NDArray[np.bool_]) -> NDA
     return suspects
 
 
-def _is_serial(column: NDArray[np.float64]) -> bool:
+def _is_serial(column: Floats) -> bool:
     """Tell whether integers fill their range more evenly than measurements would."""
     distinct, frequencies = np.unique(column, return_counts=True)
     filled = len(distinct) / (np.ptp(distinct) + 1)
@@ -194,7 +195,7 @@ def _is_serial(column: NDArray[np.float64]) -> bool:
     return bool(tally.max() >= (1.0 if tally.argmax() == 1 else 0.8) * len(distinct))
 
 
-def _is_day(column: NDArray[np.float64], replicates: Replicates) -> bool:
+def _is_day(column: Floats, replicates: Replicates) -> bool:
     """Tell whether a few values recur across subjects, yet never within one."""
     distinct, codes = np.unique(column, return_inverse=True)
     if len(distinct) > 2 * replicates.counts.max():
@@ -205,7 +206,7 @@ def _is_day(column: NDArray[np.float64], replicates: Replicates) -> bool:
     return bool((1 - tie_rate(column, replicates.owners)) ** n_pairs < 1e-3)
 
 
-def _standardized(values: NDArray[np.float64]) -> NDArray[np.float64]:
+def _standardized(values: Floats) -> Floats:
     return (values - values[0]) / np.ptp(values, axis=0)
 
 

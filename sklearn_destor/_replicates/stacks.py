@@ -6,8 +6,8 @@ import warnings
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from .._typing import Floats, Integers
 from .._warnings import DataWarning
 from .columns import (
     as_array,
@@ -36,9 +36,7 @@ def is_subject_list(X: Any) -> bool:
     return False
 
 
-def flatten_array(
-    X: np.ndarray, n_features: int | None
-) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
+def flatten_array(X: np.ndarray, n_features: int | None) -> tuple[Floats, Integers]:
     """Return the rows of a 3-D array, NaN where missing, and each subject's number of rows."""
     if X.ndim != 3 or X.size == 0:
         raise ValueError(f"X has shape {X.shape}, but must be a non-empty array of {_AXES}.")
@@ -56,7 +54,7 @@ def flatten_array(
 
 def flatten_list(
     X: Any, feature_names: np.ndarray | None, n_features: int | None
-) -> tuple[NDArray[np.float64], NDArray[np.intp], np.ndarray | None]:
+) -> tuple[Floats, Integers, np.ndarray | None]:
     """Return the rows of a list of subjects, each subject's number of rows, and any names."""
     blocks: list[np.ndarray] = []
     sizes = np.zeros(len(X), dtype=np.intp)
@@ -88,7 +86,7 @@ def flatten_list(
     return to_matrix(split_table(stacked)), sizes, names
 
 
-def _sign_of_features_on_middle_axis(stack: NDArray[np.float64]) -> str | None:
+def _sign_of_features_on_middle_axis(stack: Floats) -> str | None:
     if min(stack.shape[1:]) < 2:
         return None
     missing = np.isnan(stack)

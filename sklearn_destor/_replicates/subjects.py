@@ -8,12 +8,11 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import NDArray
 
+from .._typing import Floats, Integers
 from .columns import Column, read_vector, to_numbers
 
 
-def number_subjects(
-    ids: Column, has_data: NDArray[np.bool_]
-) -> tuple[NDArray[np.intp], np.ndarray]:
+def number_subjects(ids: Column, has_data: NDArray[np.bool_]) -> tuple[Integers, np.ndarray]:
     """Return each row's subject (-1 without an id), and the ids by first appearance."""
     if len(ids.missing) != len(has_data):
         raise ValueError(
@@ -37,9 +36,7 @@ def number_subjects(
     return row_subjects, distinct
 
 
-def weights_from_rows(
-    row_weights: NDArray[np.float64], owners: NDArray[np.intp], subject_ids: np.ndarray
-) -> NDArray[np.float64]:
+def weights_from_rows(row_weights: Floats, owners: Integers, subject_ids: np.ndarray) -> Floats:
     """Reduce the weights of the usable rows to one per subject."""
     low, high = np.full(len(subject_ids), np.inf), np.full(len(subject_ids), -np.inf)
     with np.errstate(invalid="ignore"):  # a NaN carries through, and is reported later
@@ -55,13 +52,11 @@ def weights_from_rows(
     return high
 
 
-def read_weights(survey_weight: Any) -> NDArray[np.float64]:
+def read_weights(survey_weight: Any) -> Floats:
     return to_numbers(read_vector(survey_weight, "survey_weight"), "survey_weight")
 
 
-def align_weights(
-    weights: NDArray[np.float64], survey_weight: Any, subject_ids: np.ndarray
-) -> NDArray[np.float64]:
+def align_weights(weights: Floats, survey_weight: Any, subject_ids: np.ndarray) -> Floats:
     """Follow the index of a pandas series labelled by subject, as `groupby` sorts its result."""
     series = nw.from_native(survey_weight, allow_series=True, pass_through=True)
     index = nw.maybe_get_index(series) if isinstance(series, nw.Series | nw.DataFrame) else None
@@ -73,9 +68,7 @@ def align_weights(
     return weights[positions] if (positions >= 0).all() else weights
 
 
-def check_weights(
-    weights: NDArray[np.float64], counts: NDArray[np.intp], subject_ids: np.ndarray
-) -> NDArray[np.float64]:
+def check_weights(weights: Floats, counts: Integers, subject_ids: np.ndarray) -> Floats:
     """Validate one weight per subject. Subjects without a usable row get 0."""
     weights = np.where(counts > 0, weights, 0.0)
     for fault, is_faulty in (("missing", np.isnan(weights)), ("negative", weights < 0)):

@@ -46,8 +46,8 @@ _LAST_WINDOW = _Window(0.15, 0.3)
 def warm_up(chains: list[Chain], n_iterations: int, team: Workers) -> None:
     tuning, moving = chains[0].tuning, not chains[0].model.is_exact
     size = len(chains[0].parameters)
-    precision, weight, hessians = np.eye(size), 0.0, None
-    done = 0
+    precision: Floats = np.eye(size)
+    weight, hessians, done = 0.0, None, 0
     for window in [_Window(0, 0, settled=False), *_WINDOWS]:
         length = int(window.share * n_iterations)
         done += length

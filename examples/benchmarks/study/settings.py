@@ -3,8 +3,8 @@
 from typing import Any
 
 # Ours. A posterior mean needs far fewer draws than the ends of an interval do.
-DENSITY_RUN: dict[str, Any] = {"n_chains": 1, "n_warmup": 400, "max_iter": 800, "target_ess": None}
-COVERAGE_RUN: dict[str, Any] = DENSITY_RUN | {"n_chains": 2, "max_iter": 2000}
+DENSITY_RUN: dict[str, Any] = {"n_chains": 1, "n_warmup": 300, "max_iter": 600, "target_ess": None}
+COVERAGE_RUN: dict[str, Any] = DENSITY_RUN | {"n_chains": 2, "max_iter": 1000}
 
 GAUSSIAN_MIXTURE = {"n_init": 3}
 BOOTSTRAP = {"n_resamples": 1000}
