@@ -1,0 +1,49 @@
+# Each target sets up what it needs in a local virtual environment.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+COMPILED := setup.py pyproject.toml $(wildcard $(addprefix sklearn_destor/_kernels/*.,pyx pxi h))
+
+# The NHANES file of docs/benchmarks.md. Checks that need it are skipped without it.
+export NHANES_CSV ?=
+export OPENBLAS_NUM_THREADS := 1
+
+.PHONY: demo test test-slow test-install test-memory lint docs bench study clean
+.PRECIOUS: $(VENV)/has-%
+
+demo: $(VENV)/has-examples
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/has-test
+	$(BIN)/python -m pytest -n auto $(ARGS)
+
+test-slow: $(VENV)/has-test
+	$(BIN)/python -m pytest -n auto -m slow $(ARGS)
+
+test-install:
+	PYTHON=$(PYTHON) .ci/check-install $(ARGS)
+
+lint: $(VENV)/has-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/has-docs
+	$(BIN)/sphinx-build -W --keep-going docs docs/_build
+
+bench: $(VENV)/has-bench
+	$(BIN)/python -m examples.benchmarks.speed $(ARGS)
+
+study: $(VENV)/has-bench
+	$(BIN)/python -m examples.benchmarks.study --jobs -1 $(ARGS)
+
+clean:
+	rm -rf build docs/_build docs/generated $(VENV)/has-*
+	find sklearn_destor -name '*.so' -delete
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-%: $(COMPILED) | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	touch $@
