@@ -9,7 +9,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
-from sklearn_destor import DensityDeconvolver, ModelFitWarning
+from sklearn_destor import DataWarning, DensityDeconvolver, ModelFitWarning
 from sklearn_destor.datasets import make_replicates
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
@@ -103,6 +103,15 @@ def test_intervals_cover(weighted):
 def test_ignoring_informative_weights_misses_the_population():
     _, lower, _ = percentiles(survey(0, informative=True)[0], 0)
     assert np.all(lower[1:4] > INTAKE.ppf(PROBABILITIES[1:4]))
+
+
+def test_warns_only_of_weights_that_depend_on_intake():
+    X, weights = survey(0, informative=True)
+    with pytest.warns(DataWarning, match="larger for subjects with low values of 'x0'"):
+        percentiles(X, 0, weights)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", DataWarning)
+        percentiles(X, 0, np.random.default_rng(0).permutation(weights))
 
 
 def test_regression_on_transform_recovers_the_slopes():

@@ -65,7 +65,7 @@ def meets_limits(model, pairs):
 def test_transform_of_day_one_predicts_day_two():
     features = ["energy_kcal", "protein_g", "fiber_g"]
     pairs = both_days(load_nhanes().frame, "day", features)
-    train, test = pairs[:1000], pairs[1000:2000]
+    train, test = pairs[:1000], pairs[1000:]
     model = DensityDeconvolver("multiplicative", n_chains=1, max_iter=100, target_ess=None)
     predicted = model.set_params(random_state=0).fit(train).transform(test[:, :1])
     rivals = test[:, 0], train.mean(axis=(0, 1))

@@ -22,6 +22,7 @@ from .._typing import Floats
 from .._warnings import DataWarning, ModelFitWarning
 from .sampling import sample_posterior
 from .selection import choose_error_model
+from .weights import narrow_tails_message
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,8 @@ def fit_model(
         _warn(_no_replicates_message(data), DataWarning)
         error_model = "none"
     _check_support(data, bounds, is_exact=error_model == "none")
+    if message := narrow_tails_message(data):
+        _warn(message, DataWarning)
     pilot = _first_look(data, bounds, settings)
 
     choosing, sampling = seed.spawn(2)

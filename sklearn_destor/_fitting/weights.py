@@ -1,0 +1,35 @@
+"""Says when survey weights make the credible intervals of a tail too narrow."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from .._replicates.container import Replicates
+
+_TAIL = 0.1
+_MATERIAL = 1.5  # times the variance that the intervals assume; they then cover under 90%
+_CLEAR = 3.5  # standard errors
+
+
+def narrow_tails_message(data: Replicates) -> str | None:
+    """Kish's effective size is one correction for all figures, as if weights ignored intake."""
+    if data.weights is None or data.n_subjects < 100:
+        return None
+    shares, found = data.weights / data.weights.sum(), []
+    # Ranks, since a few huge weights fall in some tail by chance.
+    ranks = (np.searchsorted(np.sort(shares), shares) + 0.5) / len(shares)
+    scores = ndtri(ranks) - ndtri(ranks).mean()
+    for label, means in zip(data.labels, data.means().T, strict=True):
+        for side, values in (("low", means), ("high", -means)):
+            inside = values <= np.quantile(values, _TAIL, weights=shares, method="inverted_cdf")
+            deviations = (inside - shares @ inside) ** 2
+            assumed = (shares @ shares) * (shares @ deviations)
+            is_material = shares**2 @ deviations > _MATERIAL * assumed
+            if is_material and scores @ inside > _CLEAR * scores.std() * np.sqrt(inside.sum()):
+                found.append(f"{side} values of {label!r}")
+    if not found:
+        return None
+    return (
+        f"The survey weights are much larger for subjects with {' or '.join(found)}. The estimates "
+        "allow for that, but credible intervals in that tail are too narrow. For design-based "
+        "errors, use model_selection.replicate_estimate."
+    )
