@@ -1,7 +1,6 @@
 """The estimator: parameters, fitting, and the methods that take replicates."""
 
 import os
-import warnings
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -26,7 +25,7 @@ from ._replicates.container import Replicates
 from ._replicates.reading import read_replicates
 from ._sampler.threads import workers
 from ._typing import Floats
-from ._warnings import DataWarning
+from ._warnings import warn
 
 
 class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
@@ -250,9 +249,9 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
         """
         data = self._read(X, groups, survey_weight)
         if looks_cut(data, self._seen["incomplete_subjects"], self._seen["full_count"]):
-            warnings.warn(CUT_MESSAGE, DataWarning, stacklevel=2)
+            warn(CUT_MESSAGE)
         if self._seen.get("rescaled"):
-            warnings.warn(RESCALED_MESSAGE, DataWarning, stacklevel=2)
+            warn(RESCALED_MESSAGE)
         weights = (data.counts > 0) * (1.0 if data.weights is None else data.weights)
         return float(np.average(self._integrate(data)[0], weights=weights))
 

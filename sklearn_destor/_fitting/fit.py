@@ -1,6 +1,5 @@
 """The steps of a fit, in order."""
 
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,7 +18,7 @@ from .._replicates.screening import screen
 from .._sampler.run import Schedule
 from .._sampler.threads import Workers
 from .._typing import Floats
-from .._warnings import DataWarning, ModelFitWarning
+from .._warnings import ModelFitWarning, warn
 from .sampling import sample_posterior
 from .selection import choose_error_model
 from .weights import narrow_tails_message
@@ -46,11 +45,11 @@ def fit_model(
     """`data` and `bounds` are in the user's units."""
     data = screen(_as_exact(data) if error_model == "none" else data)
     if error_model != "none" and data.counts.max() < 2:
-        _warn(_no_replicates_message(data), DataWarning)
+        warn(_no_replicates_message(data))
         error_model = "none"
     _check_support(data, bounds, is_exact=error_model == "none")
     if message := narrow_tails_message(data):
-        _warn(message, DataWarning)
+        warn(message)
     pilot = _first_look(data, bounds, settings)
 
     choosing, sampling = seed.spawn(2)
@@ -62,23 +61,19 @@ def fit_model(
         raise ValueError(objection)
     errors = ERROR_MODELS[error_model].from_pilot(pilot, settings)
     for note in errors.data_notes(pilot.data):
-        _warn(note, DataWarning)
+        warn(note)
 
     posterior, run = sample_posterior(pilot, errors, settings, schedule, sampling, team)
     diagnostics = diagnose(run.monitored, posterior.labels, schedule.target_ess)
     if schedule.target_ess is not None and not diagnostics.converged:
         message = describe_failure(diagnostics, run.n_iterations, schedule.target_ess)
-        _warn(message, ConvergenceWarning)
+        warn(message, ConvergenceWarning)
     for concern in errors.concerns(pilot, posterior.select(posterior.at_most(100))):
-        _warn(concern, ModelFitWarning)
+        warn(concern, ModelFitWarning)
     check = None if error_model == "none" else check_model(posterior, data)
     if check is not None and not check.passed:
-        _warn(_misfit_message(check, error_model, comparison is not None), ModelFitWarning)
+        warn(_misfit_message(check, error_model, comparison is not None), ModelFitWarning)
     return Fit(posterior, run.n_iterations, diagnostics, check, comparison)
-
-
-def _warn(message: str, category: type[Warning]) -> None:
-    warnings.warn(message, category, stacklevel=4)  # the caller of DensityDeconvolver.fit
 
 
 def _as_exact(data: Replicates) -> Replicates:

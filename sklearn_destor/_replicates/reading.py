@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._typing import Floats, Integers
-from .._warnings import DataWarning
+from .._warnings import warn
 from .columns import (
     Column,
     as_array,
@@ -249,12 +248,10 @@ def _usable_rows(rows: Floats, labels: list[Any], *, fitting: bool) -> np.ndarra
             "Drop the columns that are mostly empty."
         )
     if (partial := ~usable & ~missing.all(axis=1)).any():
-        warnings.warn(
+        warn(
             f"Left out {partial.sum()} of {partial.sum() + usable.sum()} replicates because some "
             f"of their values are missing, in {_columns_with_gaps(rows[partial], labels)}. "
-            "To keep them, complete or drop those columns.",
-            DataWarning,
-            stacklevel=4,
+            "To keep them, complete or drop those columns."
         )
     return usable
 

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import re
-import warnings
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import stats
 
 from .._typing import Floats
-from .._warnings import DataWarning
+from .._warnings import warn
 from .container import Replicates
 from .moments import model_free_moments
 from .rounding import find_copies, is_zero, resolution, tie_rate
@@ -47,10 +46,6 @@ def screen(replicates: Replicates) -> Replicates:
     _warn_of_zeros(replicates)
     _warn_of_weak_data(replicates, suspects)
     return replicates
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=6)
 
 
 def _name_columns(replicates: Replicates, mask: NDArray[np.bool_]) -> str:
@@ -93,12 +88,12 @@ def _drop_outliers(replicates: Replicates) -> Replicates:
             f"{np.median(column):.6g}: {examples}{', ...' if rows.size > 5 else ''}."
         )
         if rows.size > max(3, 0.02 * len(column)):
-            _warn(
+            warn(
                 f"{finding} They are too many to be slips and were kept. Check for mixed units "
                 "or a code for missing values."
             )
         else:
-            _warn(f"{finding} Those replicates were left out. Check for a typing or unit error.")
+            warn(f"{finding} Those replicates were left out. Check for a typing or unit error.")
             dropped[rows] = True
     return replicates.keep_rows(~dropped).canonical() if dropped.any() else replicates
 
@@ -129,7 +124,7 @@ def _drop_copies(replicates: Replicates) -> Replicates:
     if not copies.any():
         return replicates
     subjects = np.unique(replicates.owners[copies])
-    _warn(
+    warn(
         f"Left out {copies.sum()} exact copies of another replicate, in {len(subjects)} "
         f"subject(s) such as subject {replicates.subject_ids[subjects[0]]}, keeping one of each. "
         "The data are too fine-grained for so many chance ties, and copies would hide the "
@@ -147,7 +142,7 @@ def _check_fixed_columns(replicates: Replicates) -> NDArray[np.bool_]:
     varies = np.maximum.reduceat(values, starts) > np.minimum.reduceat(values, starts)
     varies = varies[varies.any(axis=1)]
     if len(varies) == 0:
-        _warn(
+        warn(
             "Every subject's replicates are identical, so the data say little about the noise. "
             "Check for duplicated rows."
         )
@@ -162,7 +157,7 @@ def _check_fixed_columns(replicates: Replicates) -> NDArray[np.bool_]:
         if n_varying == 0 and chance ** len(varies) < 1e-3:
             raise ValueError(f"Column {label!r} never varies within a subject. {remedy}")
         if n_varying == 0 or chance < 0.5:
-            _warn(
+            warn(
                 f"Column {label!r} varies within only {n_varying} of the {len(varies)} subjects "
                 f"whose replicates differ. {remedy}"
             )
@@ -177,7 +172,7 @@ def _warn_of_bookkeeping(replicates: Replicates, skip: NDArray[np.bool_]) -> NDA
         if skip[at] or (column != np.rint(column)).any():
             continue
         if _BOOKKEEPING_NAME.fullmatch(label) or _is_serial(column) or _is_day(column, replicates):
-            _warn(
+            warn(
                 f"Column {label!r} looks like an id or a day index, but is being modelled as a "
                 "feature. Drop it, or name it as subject_column if it identifies subjects."
             )
@@ -231,7 +226,7 @@ def _warn_of_zeros(replicates: Replicates) -> None:
     for label, column in zip(replicates.labels, replicates.values.T, strict=True):
         zeros = is_zero(column)
         if zeros.mean() >= _EPISODIC_SHARE and (column[~zeros] > 0).all():
-            _warn(
+            warn(
                 f"Column {label!r} is zero in {zeros.mean():.0%} of replicates. Such episodic "
                 "data need a two-part model, which is not yet offered, so its fitted "
                 "distribution is unreliable, above all at the low end. Consider dropping it."
@@ -243,7 +238,7 @@ def _warn_of_weak_data(replicates: Replicates, suspects: NDArray[np.bool_]) -> N
     if n_repeated == 0:  # nothing is deconvolved, which the estimator reports
         return
     if n_repeated < 10 or n_repeated < min(50, 0.2 * replicates.n_subjects):
-        _warn(
+        warn(
             f"Only {n_repeated} of {replicates.n_subjects} subjects have more than one replicate, "
             "so the data say little about how much of the spread is noise. The result will "
             "lean on the prior; more subjects with repeats would help."
@@ -253,7 +248,7 @@ def _warn_of_weak_data(replicates: Replicates, suspects: NDArray[np.bool_]) -> N
     signal, noise = moments.variance, moments.noise_variance
     undetected = (signal < 2 * moments.variance_se) & (signal < 0.25 * noise)
     if (swamped := (undetected | (signal < 0.02 * noise)) & ~suspects).any():
-        _warn(
+        warn(
             f"Noise swamps the differences between subjects in "
             f"{_name_columns(replicates, swamped)}, so the data say little about the spread of "
             "the true values. Check the subject ids; more replicates per subject would help."

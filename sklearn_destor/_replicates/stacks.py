@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from .._typing import Floats, Integers
-from .._warnings import DataWarning
+from .._warnings import warn
 from .columns import (
     as_array,
     is_frame,
@@ -108,9 +107,7 @@ def _sign_of_features_on_middle_axis(stack: Floats) -> str | None:
 
 
 def _warn_of_axes(shape: tuple[int, ...], sign: str, order: str) -> None:
-    warnings.warn(
+    warn(
         f"X of shape {shape} may have its axes swapped: {sign}. They are read as {_AXES}; "
-        f"if that is wrong, reorder them, for example with X.transpose({order}).",
-        DataWarning,
-        stacklevel=5,
+        f"if that is wrong, reorder them, for example with X.transpose({order})."
     )
