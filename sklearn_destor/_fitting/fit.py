@@ -64,6 +64,7 @@ def fit_model(
         warn(note)
 
     posterior, run = sample_posterior(pilot, errors, settings, schedule, sampling, team)
+    team.close_bar()
     diagnostics = diagnose(run.monitored, posterior.labels, schedule.target_ess)
     if schedule.target_ess is not None and not diagnostics.converged:
         message = describe_failure(diagnostics, run.n_iterations, schedule.target_ess)

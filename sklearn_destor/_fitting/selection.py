@@ -46,10 +46,13 @@ def choose_error_model(
         )
         return integrate_subjects(posterior, data.take(test), team.inline(), effort=effort)[0]
 
-    team.announce("choosing an error model")
+    team.announce(
+        "choosing an error model", len(seeds) * (_SHORT_RUN.n_warmup + _SHORT_RUN.max_iter)
+    )
     scores = np.concatenate(team.map(held_out_scores, range(2 * len(names)))).reshape(
         len(names), -1
     )
+    team.close_bar()
     tested = np.concatenate(folds[::-1])
     weights = np.ones(len(tested)) if data.weights is None else data.weights[tested]
     # Two of the models replace zeros, so their densities there are not comparable.

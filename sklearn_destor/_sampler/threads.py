@@ -21,14 +21,15 @@ class _CancelledError(Exception):
 class Workers:
     """Without an executor the work runs in the calling thread."""
 
-    def __init__(self, executor: ThreadPoolExecutor | None = None, bar: tqdm | None = None) -> None:
-        self._executor, self._bar = executor, bar
+    def __init__(self, executor: ThreadPoolExecutor | None = None, verbose: bool = False) -> None:
+        self._executor, self._verbose = executor, verbose
+        self._bar: tqdm | None = None
         self._cancelled, self._lock = threading.Event(), threading.Lock()
 
     def inline(self) -> "Workers":
-        """For work that already runs on one of these threads: silent, and cancelled with them."""
+        """For work that already runs on these threads: it shares their bar and stops with them."""
         nested = Workers()
-        nested._cancelled = self._cancelled
+        nested._cancelled, nested._lock, nested._bar = self._cancelled, self._lock, self._bar
         return nested
 
     def checkpoint(self, n_done: int) -> None:
@@ -38,10 +39,21 @@ class Workers:
             with self._lock:
                 self._bar.update(n_done)
 
-    def announce(self, stage: str, n_more: int = 0) -> None:
-        if self._bar is not None:
+    def announce(self, stage: str, n_more: int) -> None:
+        """Name the stage and add its iterations to the bar, which is opened if need be."""
+        if not self._verbose:
+            return
+        if self._bar is None:
+            self._bar = tqdm(desc=stage, total=n_more, unit=" iterations")
+        else:
             self._bar.total += n_more
             self._bar.set_description_str(stage)
+
+    def close_bar(self) -> None:
+        """End the bar's line, so that a warning can start on its own."""
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
 
     def map(self, function: Callable[..., T], items: Iterable[Any]) -> list[T]:
         if self._executor is None:
@@ -59,16 +71,14 @@ class Workers:
 @contextmanager
 def workers(n_jobs: int | None, verbose: bool = False) -> Iterator[Workers]:
     executor = ThreadPoolExecutor(effective_n_jobs(n_jobs))
-    bar = tqdm(total=0, unit=" iterations") if verbose else None
-    team = Workers(executor, bar)
+    team = Workers(executor, verbose)
     try:
         with _ONE_BLAS_THREAD:
             yield team
     finally:
         team._cancelled.set()
         executor.shutdown(cancel_futures=True)
-        if bar is not None:
-            bar.close()
+        team.close_bar()
 
 
 class _OneBlasThread:
