@@ -199,6 +199,7 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
                 "full_count": full_count,
                 "incomplete_subjects": incomplete_subjects(data, full_count),
                 "rescaled": looks_rescaled(data),
+                "weighted": data.weights is not None,
             },
         )
         return self
@@ -250,7 +251,7 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
         data = self._read(X, groups, survey_weight)
         if looks_cut(data, self._seen["incomplete_subjects"], self._seen["full_count"]):
             warn(CUT_MESSAGE)
-        if self._seen.get("rescaled"):
+        if self._seen["rescaled"]:
             warn(RESCALED_MESSAGE)
         weights = (data.counts > 0) * (1.0 if data.weights is None else data.weights)
         return float(np.average(self._integrate(data)[0], weights=weights))

@@ -11,6 +11,7 @@ from .._estimator import DensityDeconvolver
 from .._posterior.draws import Posterior
 from .._replicates.container import Replicates
 from .._typing import Floats, Integers
+from .._warnings import warn
 from ._canvas import require_pyplot
 
 
@@ -42,6 +43,8 @@ def read_data(
     data = estimator._read(X, groups, survey_weight).canonical()
     if not data.n_subjects:
         raise ValueError("X has no subject with a complete replicate and a positive weight.")
+    if estimator._seen["weighted"] and data.weights is None:
+        warn("The fit used survey weights, but X is drawn unweighted. Pass survey_weight=.")
     if estimator.error_model_ != "none":
         return data
     # As in the fit, every exact row is a subject.
