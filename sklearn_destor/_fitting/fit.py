@@ -23,6 +23,11 @@ from .sampling import sample_posterior
 from .selection import choose_error_model
 from .weights import narrow_tails_message
 
+# Past these, a misfit may come from the settings rather than from the error model.
+_FEW_COMPONENTS = 5
+_STIFF_CONCENTRATION = 5
+_UNSETTLED_ESS = 10
+
 
 @dataclass(frozen=True, eq=False)
 class Fit:
@@ -50,6 +55,12 @@ def fit_model(
     _check_support(data, bounds, is_exact=error_model == "none")
     if message := narrow_tails_message(data):
         warn(message)
+    if settings.n_components == 1 and data.n_features > 1:
+        warn(
+            "With n_components=1 all features share one atom, so their means and SDs cannot be "
+            "fitted separately and may be wrong. Raise n_components, or fit one feature at a time.",
+            ModelFitWarning,
+        )
     pilot = _first_look(data, bounds, settings)
 
     choosing, sampling = seed.spawn(2)
@@ -73,7 +84,11 @@ def fit_model(
         warn(concern, ModelFitWarning)
     check = None if error_model == "none" else check_model(posterior, data)
     if check is not None and not check.passed:
-        warn(_misfit_message(check, error_model, comparison is not None), ModelFitWarning)
+        remedy = _misfit_remedy(settings, diagnostics, was_chosen=comparison is not None)
+        warn(
+            f"The {error_model} model does not fit these data: {describe_misfit(check)}. {remedy}",
+            ModelFitWarning,
+        )
     return Fit(posterior, run.n_iterations, diagnostics, check, comparison)
 
 
@@ -122,9 +137,18 @@ def _no_replicates_message(data: Replicates) -> str:
     return message + 'If the rows are exact, set error_model="none".'
 
 
-def _misfit_message(check: Bunch, error_model: str, was_chosen: bool) -> str:
-    remedy = "Check" if was_chosen else 'Try error_model="auto". Also check'
-    return (
-        f"The {error_model} model does not fit these data: {describe_misfit(check)}. {remedy} "
-        "these features for outliers, many zeros and too narrow bounds, or fit them on their own."
+def _misfit_remedy(settings: Settings, diagnostics: Bunch, was_chosen: bool) -> str:
+    """The likeliest causes come first."""
+    remedies = []
+    if settings.n_components < _FEW_COMPONENTS:
+        remedies.append(f"Raise n_components: {settings.n_components} may be too few.")
+    if settings.concentration > _STIFF_CONCENTRATION:
+        remedies.append("Lower weight_concentration_prior, which holds the density flat.")
+    if diagnostics.min_ess < _UNSETTLED_ESS:
+        remedies.append("The chains are far from converged, so raise n_warmup and max_iter.")
+    check = "Check" if was_chosen else 'Try error_model="auto". Also check'
+    remedies.append(
+        f"{check} these features for outliers, many zeros and too narrow bounds, or fit them on "
+        "their own."
     )
+    return " ".join(remedies)
