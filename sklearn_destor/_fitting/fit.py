@@ -62,6 +62,8 @@ def fit_model(
             ModelFitWarning,
         )
     pilot = _first_look(data, bounds, settings)
+    if pilot.coarse_steps.any():
+        warn(_rounding_message(pilot))
 
     choosing, sampling = seed.spawn(2)
     comparison = None
@@ -135,6 +137,16 @@ def _no_replicates_message(data: Replicates) -> str:
             "groups= unless metadata routing is on. "
         )
     return message + 'If the rows are exact, set error_model="none".'
+
+
+def _rounding_message(pilot: Pilot) -> str:
+    steps, labels = pilot.coarse_steps * pilot.scale.unit, pilot.data.labels
+    found = ", ".join(f"{labels[i]!r} to steps of {steps[i]:.3g}" for i in np.flatnonzero(steps))
+    return (
+        f"Values are rounded so coarsely that replicates often tie: {found}. The fit spreads each "
+        "value over its rounding interval, which adds to the fitted noise, and shows no detail "
+        "finer than a step. Use unrounded values if you have them."
+    )
 
 
 def _misfit_remedy(settings: Settings, diagnostics: Bunch, was_chosen: bool) -> str:

@@ -9,7 +9,7 @@ from .._typing import Arrays, Floats
 from .error_model import ErrorModel, Exact
 from .location_scale import Additive, Multiplicative
 from .parameters import Prior, Settings
-from .pilot import Pilot
+from .pilot import Pilot, spread_over_steps
 from .population import PopulationModel
 from .quantiles import QuantileTable
 from .rotation import Rotation
@@ -30,7 +30,7 @@ class JointModel:
         )
         self._priors = self.population.prior(settings), errors.prior(pilot, settings)
         self.prior = Prior.join(*self._priors)
-        data = errors.usable(pilot.data)
+        data = spread_over_steps(errors.usable(pilot.data), pilot.coarse_steps)
         self.n_cells = self.scale.n_cells
         self.n_subjects, self.n_values = data.n_subjects, data.values.size
         self.is_exact = isinstance(errors, Exact)

@@ -16,10 +16,11 @@ _LEAST_RELIABILITY = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
-    """`data` and `resolution` are in working units."""
+    """`data`, `resolution` and `coarse_steps` are in working units."""
 
     data: Replicates
     resolution: Floats
+    coarse_steps: Floats  # the resolution where replicates often tie, and 0 elsewhere
     scale: Scale
     u: Floats  # (n, d): subject means, shrunk to about the spread of the true values
     reliability: Floats  # (d,): the share of the subject means' variance that is signal
@@ -73,7 +74,11 @@ def make_pilot(
     gain = 2 * CORE / (last - first)
     shift = -CORE - gain * first
 
-    blur = np.hypot(_finest_detail(rows) * gain * shrunk.std(axis=0), 0.1) * min(atom_width, 1)
+    sd = gain * shrunk.std(axis=0)
+    # Bumps narrower than half a rounding step would trace the grid of recorded values.
+    step = resolution * gain / width / np.quantile(np.cosh(shrunk), 0.25, axis=0)
+    blur = np.maximum(np.hypot(_finest_detail(rows) * sd, 0.1), np.minimum(step / 2, 0.65 * sd))
+    blur *= min(atom_width, 1)
     seen = shift + gain * warped
     wanted = np.array([np.minimum(seen.min(axis=0) - 1, -5), np.maximum(seen.max(axis=0) + 1, 5)])
     scale = Scale(unit, centre, width, shift, gain, bounds, wanted.T, blur)
@@ -85,7 +90,28 @@ def make_pilot(
     scale = replace(
         scale, bounds=np.where(np.isnan(bounds), (default * unit).T, bounds), reach=reach.T
     )
-    return Pilot(data, resolution, scale, shift + gain * shrunk, reliability)
+    coarse = _coarse_steps(data, resolution)
+    return Pilot(data, resolution, coarse, scale, shift + gain * shrunk, reliability)
+
+
+def _coarse_steps(data: Replicates, resolution: Floats) -> Floats:
+    """The rounding step of each feature where it is over half the noise's SD; elsewhere 0."""
+    if data.counts.max() < 2:
+        return np.zeros_like(resolution)
+    return np.where(resolution**2 > within_variance(data) / 4, resolution, 0)
+
+
+def spread_over_steps(data: Replicates, steps: Floats) -> Replicates:
+    """Move each value to a point of the interval that rounds to it, the same one in every fit.
+
+    A density of the errors can gain without limit from exact ties, by growing a spike. The
+    moves have mean 0, so they count as noise. Non-negative features keep their signs and zeros.
+    """
+    if not steps.any():
+        return data
+    widths = np.where(data.values.min(axis=0) >= 0, np.minimum(steps, data.values), steps)
+    moves = np.random.default_rng(0).uniform(-0.5, 0.5, data.values.shape)
+    return data.with_values(data.values + widths * moves)
 
 
 def within_residuals(data: Replicates) -> Floats:
