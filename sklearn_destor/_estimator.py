@@ -362,6 +362,10 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
         DensityDeconvolver
         """
         content = storage.read_state(storage.read_file(path), str(path))
+        if unknown := sorted(content["params"].keys() - cls().get_params().keys()):
+            raise ValueError(
+                f"{path} has parameters that this release lacks: {unknown}. Upgrade sklearn_destor."
+            )
         model = cls(**content["params"])
         model._adopt(content["fit"], content["seen"])
         return model

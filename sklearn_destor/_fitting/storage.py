@@ -50,7 +50,7 @@ def read_state(state: State, source: str) -> dict[str, Any]:
         )
     try:
         return _decode(header["content"], state)  # type: ignore[no-any-return]
-    except (KeyError, TypeError, ValueError) as error:
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise ValueError(
             f"{source} is damaged: parts are missing. Save the model again."
         ) from error
@@ -84,6 +84,9 @@ def read_file(path: str | os.PathLike[str]) -> State:
         file.seek(0)
         try:
             with np.load(file, allow_pickle=False) as archive:
+                # NumPy parses an entry before its checksum is reached, and may never reach it.
+                if archive.zip.testzip() is not None:
+                    raise zipfile.BadZipFile("wrong checksum")
                 return dict(archive)
         except (
             zipfile.BadZipFile,
