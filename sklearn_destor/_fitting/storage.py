@@ -8,6 +8,7 @@ fixture to tests/data.
 
 import json
 import os
+import shutil
 import zipfile
 import zlib
 from dataclasses import fields
@@ -66,6 +67,8 @@ def write_file(path: str | os.PathLike[str], state: State) -> None:
     temporary = target.with_name(f".{uuid4().hex}.tmp")
     try:
         with temporary.open("xb") as file:
+            if target.is_file():
+                shutil.copymode(target, temporary)
             np.savez_compressed(file, **state)  # type: ignore[arg-type]
             file.flush()
             os.fsync(file.fileno())
