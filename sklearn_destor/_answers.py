@@ -1,6 +1,7 @@
 """The estimator's methods that answer questions about the true values."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from numbers import Integral
 from typing import Any
 
@@ -98,13 +99,8 @@ class AnswersMixin:
         -------
         Estimate of shape (n, n_features)
         """
-        posterior, q = self._posterior(level), np.atleast_1d(np.asarray(q, dtype=np.float64))
-        if q.ndim > 1 or not len(q) or not np.all((q >= 0) & (q <= 1)):
-            raise ValueError(
-                "q must be a probability between 0 and 1, or a list of them: 0.05 for the 5th "
-                f"percentile. Got {q}."
-            )
-        return estimate_from(population.quantiles(posterior, q), level)
+        posterior = self._posterior(level)
+        return estimate_from(population.quantiles(posterior, _read_probabilities(q)), level)
 
     def cdf(self, X: Any, *, level: float = 0.95) -> Estimate:
         """The share of the population at or below each value, feature by feature.
@@ -205,10 +201,23 @@ class AnswersMixin:
         )
 
 
+def _read_probabilities(q: Any) -> Floats:
+    with suppress(TypeError, ValueError):
+        values = np.atleast_1d(np.asarray(q, dtype=np.float64))
+        if values.ndim == 1 and len(values) and np.all((values >= 0) & (values <= 1)):
+            return values
+    raise ValueError(
+        "q must be a probability between 0 and 1, or a list of them: 0.05 for the 5th "
+        f"percentile. Got {q!r}."
+    )
+
+
 def feature_indices(features: Any, labels: list[str]) -> Integers:
     """Indices of distinct features that are given by name or index."""
     indices = []
-    for feature in [features] if isinstance(features, str | Integral) else features:
+    for feature in (
+        [features] if isinstance(features, str) or not np.iterable(features) else features
+    ):
         is_index = isinstance(feature, Integral) and not isinstance(feature, bool)
         if is_index and -len(labels) <= int(feature) < len(labels):
             indices.append(int(feature) % len(labels))
