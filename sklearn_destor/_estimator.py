@@ -52,7 +52,8 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
         Knots of each spline of the error model, from 2 to 50.
     weight_concentration_prior : float, default=0.5
         Dirichlet concentration of each atom's weight. Larger values give smoother densities;
-        values under about 0.2 mix slowly.
+        values under about 0.2 mix slowly. The prior counts as `n_components` times this many
+        subjects, spread evenly, so a large product widens the fit to a small sample.
     atom_width_prior : float, default=1.0
         Multiplies the atoms' typical width. Under 1 it also admits detail that is finer than
         the noise can resolve, and the chains mix more slowly.

@@ -25,7 +25,7 @@ from .weights import narrow_tails_message
 
 # Past these, a misfit may come from the settings rather than from the error model.
 _FEW_COMPONENTS = 5
-_STIFF_CONCENTRATION = 5
+_STIFF_PRIOR = 20  # subjects' worth, spread evenly over the atoms
 _UNSETTLED_ESS = 10
 
 
@@ -154,7 +154,7 @@ def _misfit_remedy(settings: Settings, diagnostics: Bunch, was_chosen: bool) -> 
     remedies = []
     if settings.n_components < _FEW_COMPONENTS:
         remedies.append(f"Raise n_components: {settings.n_components} may be too few.")
-    if settings.concentration > _STIFF_CONCENTRATION:
+    if settings.n_components * settings.concentration > _STIFF_PRIOR:
         remedies.append("Lower weight_concentration_prior, which holds the density flat.")
     if diagnostics.min_ess < _UNSETTLED_ESS:
         remedies.append("The chains are far from converged, so raise n_warmup and max_iter.")
