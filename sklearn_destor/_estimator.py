@@ -22,7 +22,7 @@ from ._fitting.options import read_bounds, read_options
 from ._posterior.subjects import integrate_subjects
 from ._random import RandomStateLike, as_seed_sequence
 from ._replicates.container import Replicates
-from ._replicates.reading import read_replicates
+from ._replicates.reading import read_replicates, require_moderate
 from ._sampler.threads import workers
 from ._typing import Floats
 from ._warnings import warn
@@ -184,6 +184,7 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
             "weight_column": self.weight_column,
         }
         data = read_replicates(X, groups=groups, survey_weight=survey_weight, **columns)
+        require_moderate(data.values, data.labels)
         bounds, seed = (
             read_bounds(self.bounds, data.n_features),
             as_seed_sequence(self.random_state),
@@ -326,6 +327,7 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
             feature_names=self._seen["feature_names"],
             n_features=self.n_features_in_,
         )
+        require_moderate(data.values, data.labels)
         if self._seen["needs_groups"] and not data.grouped:
             raise ValueError(
                 "This model was fitted with groups=, but these rows came without, and each would "

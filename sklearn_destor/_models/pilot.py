@@ -40,7 +40,8 @@ def to_working_units(values: Floats, unit: Floats) -> Floats:
     A chain amplifies the last bit of its data, so without the rounding a seeded fit in grams
     would differ, by Monte Carlo error, from the same fit in milligrams.
     """
-    return np.round(np.clip(values / unit, -1e60, 1e60) * 2.0**28) / 2.0**28
+    with np.errstate(over="ignore"):  # a bound may be as large as floats get
+        return np.round(np.clip(values / unit, -1e60, 1e60) * 2.0**28) / 2.0**28
 
 
 def make_pilot(

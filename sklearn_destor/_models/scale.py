@@ -54,7 +54,8 @@ class Scale:
 
     @cached_property
     def u_bounds(self) -> Floats:
-        return self.to_u(self.bounds.T / self.unit).T
+        with np.errstate(over="ignore"):  # a huge bound is as good as an infinite one
+            return self.to_u(self.bounds.T / self.unit).T
 
     @cached_property
     def n_nodes(self) -> int:

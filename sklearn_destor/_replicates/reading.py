@@ -27,6 +27,8 @@ from .container import Replicates
 from .stacks import flatten_array, flatten_list, is_subject_list
 from .subjects import align_weights, check_weights, number_subjects, read_weights, weights_from_rows
 
+_LARGEST = 1e60  # squares and ratios of anything smaller stay finite
+
 
 def read_replicates(
     X: Any,
@@ -122,7 +124,18 @@ def read_points(
             f"X contains NaN in {_columns_with_gaps(points, [c.label for c in features])}. "
             "A point needs a value for every feature: drop or complete those rows."
         )
+    require_moderate(points, [column.label for column in features])
     return points
+
+
+def require_moderate(values: Floats, labels: list[Any]) -> None:
+    """Refuse numbers that would overflow in the models."""
+    for label, size in zip(labels, np.abs(values).max(axis=0, initial=0), strict=True):
+        if size > _LARGEST:
+            raise ValueError(
+                f"Column {label!r} holds a value of size {size:.3g}, but at most {_LARGEST:g} is "
+                "supported. If it is a code for missing values, use NaN; otherwise change units."
+            )
 
 
 def _read_table(
