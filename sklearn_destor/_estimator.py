@@ -255,7 +255,9 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
             warn(CUT_MESSAGE)
         if self._seen["rescaled"]:
             warn(RESCALED_MESSAGE)
-        weights = (data.counts > 0) * (1.0 if data.weights is None else data.weights)
+        if not data.counts.any():
+            raise ValueError("X has no complete replicate to score. Check it for missing values.")
+        weights = data.counts > 0 if data.weights is None else data.weights / data.weights.max()
         return float(np.average(self._integrate(data)[0], weights=weights))
 
     def transform(self, X: Any, *, groups: Any = None) -> Floats:
