@@ -30,6 +30,19 @@ class Estimate:
     draws: Floats = field(repr=False)
     level: float = 0.95
 
+    def __str__(self) -> str:
+        """Each figure with its interval, to about a tenth of the interval's width."""
+        cells = np.frompyfunc(_with_interval, 3, 1)(self.value, self.lower, self.upper)
+        return np.array2string(np.asarray(cells), 100, separator="  ", formatter={"all": str})
+
+
+def _with_interval(value: float, lower: float, upper: float) -> str:
+    if not (np.isfinite([lower, upper]).all() and upper > lower):
+        return f"{value:.4g} ({lower:.4g} to {upper:.4g})"
+    decimals = 1 - int(np.floor(np.log10(upper - lower)))
+    form = f".{max(decimals, 0)}f" if decimals < 9 else ".6g"
+    return f"{value:{form}} ({lower:{form}} to {upper:{form}})"
+
 
 def check_level(level: float) -> None:
     if not isinstance(level, Real) or not 0 < level < 1:
