@@ -14,7 +14,7 @@ from .._posterior.draws import Posterior
 from .._posterior.model_check import check_model, describe_misfit
 from .._replicates.container import Replicates
 from .._replicates.rounding import resolution
-from .._replicates.screening import screen
+from .._replicates.screening import collinearity_message, screen
 from .._sampler.run import Schedule
 from .._sampler.threads import Workers
 from .._typing import Floats
@@ -52,6 +52,8 @@ def fit_model(
     if error_model != "none" and data.counts.max() < 2:
         warn(_no_replicates_message(data))
         error_model = "none"
+    if error_model == "none" and (message := collinearity_message(data)):
+        warn(message)  # not an error, since scikit-learn expects any plain table to fit
     _check_support(data, bounds, is_exact=error_model == "none")
     if message := narrow_tails_message(data):
         warn(message)

@@ -14,7 +14,7 @@ from .container import Replicates
 from .moments import model_free_moments
 from .rounding import find_copies, is_zero, resolution, tie_rate
 
-__all__ = ["MAX_FEATURES", "is_zero", "resolution", "screen"]
+__all__ = ["MAX_FEATURES", "collinearity_message", "is_zero", "resolution", "screen"]
 
 MAX_FEATURES = 20
 _EPISODIC_SHARE = 0.2
@@ -42,7 +42,8 @@ def screen(replicates: Replicates) -> Replicates:
     _require_variation(replicates)
     fixed = _check_fixed_columns(replicates)
     suspects = fixed | _warn_of_bookkeeping(replicates, skip=fixed)
-    _require_full_rank(replicates)
+    if replicates.counts.max() > 1 and (message := collinearity_message(replicates)):
+        raise ValueError(message)
     _warn_of_zeros(replicates)
     _warn_of_weak_data(replicates, suspects)
     return replicates
@@ -205,21 +206,21 @@ def _standardized(values: Floats) -> Floats:
     return (values - values[0]) / np.ptp(values, axis=0)
 
 
-def _require_full_rank(replicates: Replicates) -> None:
+def collinearity_message(replicates: Replicates) -> str | None:
     n_rows, d = replicates.values.shape
-    if d < 2 or replicates.counts.max() < 2 or n_rows < 2 * d + 5:
-        return
+    if d < 2 or n_rows < 2 * d + 5:
+        return None
     correlation = np.corrcoef(_standardized(replicates.values), rowvar=False)
     eigenvalues, eigenvectors = np.linalg.eigh(correlation)
     # Loose enough to catch a converted column that was rounded afterwards.
     redundant = eigenvectors[:, eigenvalues < 1e-5]
-    if redundant.size:
-        involved = np.linalg.norm(redundant, axis=1) > 0.01
-        raise ValueError(
-            f"The {_name_columns(replicates, involved)} are proportional or collinear: one "
-            "follows from the rest, so they have no joint density. Drop "
-            f"{redundant.shape[1]} of them."
-        )
+    if not redundant.size:
+        return None
+    involved = np.linalg.norm(redundant, axis=1) > 0.01
+    return (
+        f"The {_name_columns(replicates, involved)} are proportional or collinear: one follows "
+        f"from the rest, so they have no joint density. Drop {redundant.shape[1]} of them."
+    )
 
 
 def _warn_of_zeros(replicates: Replicates) -> None:
