@@ -12,6 +12,7 @@ _TAIL = 0.002  # the share of subjects on each side of the core
 _PROBES = np.array([0, _TAIL, 0.02, 0.16, 0.5, 0.84, 0.98, 1 - _TAIL, 1])
 _STRAIGHT = 1e3  # a width, in SDs, that makes the warp a straight line
 _LEAST_RELIABILITY = 0.1
+_LEAST_ROOM = 1e-4  # between the bounds, in working units
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +51,12 @@ def make_pilot(
     """`bounds` (d, 2) is in the user's units, with NaN for a bound to take from the data."""
     low, high = to_working_units(bounds.T, unit)
     non_negative = data.values.min(axis=0) >= 0
+    room = high - np.where(non_negative & np.isnan(low), 0, low)
+    for feature in np.flatnonzero(room < _LEAST_ROOM):
+        raise ValueError(
+            f"The bounds of {data.labels[feature]!r} leave its true values no room to vary. "
+            "Give wider bounds in the data's units, or leave them None."
+        )
     means = np.fmin(np.fmax(data.means(), low), high)
     centre, width = np.transpose(list(map(_choose_warp, means.T, 1 - _reliability(data))))
     warped = np.arcsinh((means - centre) / width)
