@@ -1,0 +1,176 @@
+"""Any input gives finite answers or one of the package's own errors.
+
+SKLEARN_DESTOR_FUZZ_EXAMPLES sets the number of examples, for longer runs on a checked build.
+"""
+
+import os
+import traceback
+import warnings
+from contextlib import contextmanager
+from functools import cache
+
+import numpy as np
+from hypothesis import HealthCheck, Phase, event, given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import array_shapes, arrays
+
+from sklearn_destor import DataWarning, DensityDeconvolver, ModelFitWarning
+
+fuzz = settings(
+    max_examples=int(os.environ.get("SKLEARN_DESTOR_FUZZ_EXAMPLES", 12)),
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+    phases=[Phase.generate],  # shrinking takes hundreds of fits
+)
+EDGES = [0.0, -0.0, 5.4e-79, 5e-324, 1e-30, -1.0, 1e-59, 1e30, 1e60, -1e60]
+legal = st.sampled_from(EDGES) | st.floats(-1e60, 1e60) | st.floats(0, 9)
+finite = legal | st.sampled_from([1e200, -1.7e308, 1.7e308])
+error_models = st.sampled_from(["rotation", "additive", "multiplicative", "none"])
+options = st.fixed_dictionaries(
+    {
+        "error_model": error_models,
+        "rotation_likelihood": st.sampled_from(["normalized", "householder"]),
+        "n_components": st.sampled_from([3, 1, 2, 11]),
+        "n_knots": st.sampled_from([2, 3, 9]),
+        "weight_concentration_prior": st.sampled_from([0.5, 0.01, 1000]),
+        "atom_width_prior": st.sampled_from([1, 0.1, 10]),
+        "spline_smoothness_prior": st.sampled_from([1, 0.01, 1000]),
+        "scale": st.sampled_from(["auto", None]),
+        "bounds": st.sampled_from([None, None, (0, None), (0, np.inf), (-np.inf, np.inf)])
+        | st.tuples(st.none() | finite, st.none() | finite),
+        "n_chains": st.integers(1, 2),
+        "n_warmup": st.sampled_from([20, 0, 3]),
+        "max_iter": st.sampled_from([9, 1, 2]),
+    }
+)
+
+
+@st.composite
+def surveys(draw):
+    """Plausible replicates in any units, rounded, with gaps and a few wild cells; and weights."""
+    n, m, d = (draw(st.sampled_from(s)) for s in ([17, 2, 3, 8, 33], [2, 1, 3, 5], [2, 1, 3, 5]))
+    rng = np.random.default_rng(draw(st.integers(0, 1000)))
+    signal, noise = (draw(st.sampled_from([0.3, 0, 1e-9, 3])) for _ in range(2))
+    w = rng.lognormal(0, signal, (n, 1, d)) * rng.lognormal(0, noise, (n, m, d))
+    if step := draw(st.sampled_from([0, 0.1, 1])):
+        w = np.round(w / step) * step
+    w += draw(st.sampled_from([0, 0, -1, 1e9]))
+    w *= 10.0 ** draw(arrays(int, d, elements=st.sampled_from([0, 0, 6, -6, 40, -40])))
+    for value in draw(st.lists(finite | st.just(np.nan), max_size=2)):
+        w.flat[rng.integers(w.size)] = value
+    w[rng.random((n, m)) < draw(st.sampled_from([0, 0.4]))] = np.nan
+    weights = st.sampled_from([1, 0, 250, 1e-300, 1e300])
+    return w, draw(st.none() | arrays(float, n, elements=weights))
+
+
+@contextmanager
+def clear_errors_only():
+    """Lets pass only what the package raises on purpose, and fails on any stray warning."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        warnings.simplefilter("ignore", DataWarning)
+        warnings.simplefilter("ignore", ModelFitWarning)
+        try:
+            yield
+        except (ValueError, TypeError) as error:
+            origin = traceback.extract_tb(error.__traceback__)[-1]
+            is_ours = "sklearn_destor" in origin.filename and origin.line.startswith("raise")
+            if not (is_ours or origin.name == "check_array"):
+                raise
+            event(f"refused: {str(error)[:25]}")
+
+
+def assert_finite(*results):
+    for result in results:
+        assert np.isfinite(result).all()
+
+
+def check_points(model, points):
+    assert np.all(model.score_samples(points) < np.inf)
+    shares = model.cdf(points).draws
+    assert np.all((shares >= 0) & (shares <= 1))
+    assert_finite(model.marginal_pdf(points[:, 0], 0).value)
+
+
+def check_answers(model, w):
+    low, high = model.bounds_
+    x = model.sample(5, random_state=0)
+    quantiles = model.quantile([0.01, 0.5, 0.99]).value
+    for values in (x, quantiles):
+        assert_finite(values)
+        assert np.all((low <= values) & (values <= high))
+    assert np.all(np.diff(quantiles, axis=0) >= 0)
+    check_points(model, x)
+    assert_finite(model.correlation_, model.sample_replicates(x, 2, random_state=0))
+    assert_finite(model.estimate(lambda x: x[:100].max()).value)
+    assert "nan" not in model.summary().partition("Convergence")[0]
+    w = w[~np.isnan(w).any(axis=2).all(axis=1)][:3]
+    assert_finite(model.score(w), model.transform(w))
+
+
+def fit_and_ask(w, weights, params):
+    model = DensityDeconvolver(**params, target_ess=None, random_state=0)
+    with clear_errors_only():
+        model.fit(w, survey_weight=weights)
+    if hasattr(model, "error_model_"):
+        event("fitted")
+        with clear_errors_only():
+            check_answers(model, w)
+
+
+@fuzz
+@given(surveys(), options)
+def test_surveys(survey, params):
+    fit_and_ask(*survey, params)
+
+
+@fuzz
+@given(
+    arrays(
+        float,
+        array_shapes(min_dims=3, max_dims=3, min_side=2, max_side=4),
+        elements=legal,
+        fill=st.nothing(),
+    ),
+    error_models,
+)
+def test_arbitrary_values(w, error_model):
+    params = {"error_model": error_model, "n_chains": 1, "n_warmup": 10, "max_iter": 4}
+    fit_and_ask(w, None, params)
+
+
+@fuzz
+@given(array_shapes(min_dims=0, max_dims=4, min_side=0, max_side=3), error_models)
+def test_arbitrary_shapes(shape, error_model):
+    w = np.random.default_rng(0).lognormal(size=shape)
+    model = DensityDeconvolver(error_model, n_chains=1, n_warmup=5, max_iter=4, target_ess=None)
+    with clear_errors_only():
+        assert_finite(model.set_params(random_state=0).fit_transform(w))
+    for method in ("score", "score_subjects", "transform", "score_samples", "cdf"):
+        with clear_errors_only():
+            getattr(ordinary_fit(error_model), method)(w)
+
+
+@fuzz
+@given(arrays(float, (2, 2, 2), elements=legal | st.just(np.nan)), error_models)
+def test_arbitrary_questions(w, error_model):
+    model = ordinary_fit(error_model)
+    with clear_errors_only():
+        assert_finite(model.score_subjects(w), model.score(w))
+    with clear_errors_only():
+        assert_finite(model.transform(w)[~np.isnan(w).any(axis=2).all(axis=1)])
+    with clear_errors_only():
+        check_points(model, w[0])
+    with clear_errors_only():
+        assert_finite(model.sample_replicates(w[0], 2, random_state=0))
+
+
+@cache
+def ordinary_fit(error_model):
+    rng = np.random.default_rng(0)
+    w = rng.lognormal(0, 0.4, (40, 1, 2)) * rng.lognormal(0, 0.2, (40, 2, 2))
+    model = DensityDeconvolver(error_model, n_chains=1, n_warmup=40, max_iter=8, target_ess=None)
+    with clear_errors_only():
+        return model.set_params(random_state=0).fit(w)
