@@ -1,0 +1,87 @@
+"""Writes stored models in the current format version, each with the answers that it gives.
+
+Run `python tests/data/make_fixtures.py` once after raising FORMAT_VERSION. Later releases must
+give these answers from these files, so existing fixtures are never written again, and the
+questions in `answers` may be added to but not changed.
+"""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from sklearn_destor import DensityDeconvolver
+from sklearn_destor._fitting.storage import FORMAT_VERSION
+
+FOLDER = Path(__file__).parent
+ERROR_MODELS = ["rotation", "additive", "multiplicative", "none"]
+VARIANTS = {name: {"error_model": name} for name in ERROR_MODELS} | {
+    "householder": {"rotation_likelihood": "householder", "scale": None, "bounds": (0, np.inf)},
+    "auto": {"error_model": "auto", "weight_concentration_prior": 0.3},
+}
+POINTS = np.array([[10, 30, 2], [6, 45, 0.5], [18, 14, 6]], dtype=float)
+SUBJECTS = [
+    np.array([[9, 28, 2.5], [12, 35, 1.5], [10, 26, 2]]),
+    np.array([[7, 20, 1.0]]),
+    np.array([[14, 40, 0], [12, 47, 0.6]]),
+]
+
+
+def recalls():
+    """A long table with a skewed feature. The first two subjects have one row, the rest three."""
+    rng = np.random.RandomState(0)  # its stream is frozen
+    scores = (rng.normal(size=(80, 1, 1)) + rng.normal(size=(80, 1, 3))) / np.sqrt(2)
+    w = np.exp([0.3, 0.35, 0.7] * scores + rng.normal(0, 0.25, (80, 3, 3))) * [10, 30, 2]
+    table = pd.DataFrame(w.reshape(-1, 3), columns=["iron", "fibre", "zinc"])
+    table.insert(0, "id", np.repeat(np.arange(80), 3))
+    return table.drop([1, 2, 4, 5])
+
+
+def answers(model):
+    quantiles = model.quantile([0.001, 0.25, 0.9])
+    replicates = model.sample_replicates(np.tile(POINTS[0], (5000, 1)), 1, random_state=0)[:, 0]
+    found = {
+        "bounds_": model.bounds_,
+        "correlation_": model.correlation_,
+        "min_ess": model.diagnostics_.min_ess,
+        "quantile": [quantiles.value, quantiles.lower, quantiles.upper],
+        "many_quantiles": model.quantile(np.linspace(0.1, 0.9, 9)).value,
+        "cdf": model.cdf(POINTS).value,
+        "marginal_pdf": model.marginal_pdf(POINTS[:, [2, 0]], ["zinc", "iron"]).value,
+        "score_samples": model.score_samples(POINTS),
+        "score_subjects": model.score_subjects(SUBJECTS),
+        "transform": model.transform(SUBJECTS),
+        "estimate": model.estimate(lambda x: np.mean((x[:, 0] < 10) & (x[:, 1] < 30))).value,
+        "sample": np.median(model.sample(50_000, random_state=0), axis=0),
+        "sample_replicates": np.abs(replicates - POINTS[0]).mean(axis=0).round(9),
+    }
+    if model.model_check_ is not None:
+        found["model_check_"] = model.model_check_.fitted
+    if model.error_model_scores_ is not None:
+        found["error_model_scores_"] = model.error_model_scores_.score
+    return {name: np.asarray(value).tolist() for name, value in found.items()}
+
+
+def main():
+    folder = FOLDER / f"v{FORMAT_VERSION}"
+    folder.mkdir(exist_ok=True)
+    for name, params in VARIANTS.items():
+        if (folder / f"{name}.json").exists():
+            continue
+        model = DensityDeconvolver(
+            subject_column="id", n_chains=2, n_warmup=150, max_iter=8, target_ess=None
+        ).set_params(random_state=0, **params)
+        model.fit(recalls())
+        if name == "auto":
+            (folder / f"{name}.pickle").write_bytes(pickle.dumps(model, protocol=5))
+        else:
+            model.save(folder / f"{name}.npz")
+        expected = {"error_model_": model.error_model_} | answers(model)
+        lines = [f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in expected.items()]
+        (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+if __name__ == "__main__":
+    main()
