@@ -23,6 +23,9 @@ test-slow: $(VENV)/has-test
 test-install:
 	PYTHON=$(PYTHON) .ci/check-install $(ARGS)
 
+test-memory:
+	PYTHON=$(PYTHON) .ci/check-memory
+
 lint: $(VENV)/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

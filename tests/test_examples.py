@@ -12,10 +12,7 @@ import pytest
 from joblib import parallel_config
 from scipy import stats
 
-import sklearn_destor
-
 EXAMPLES = Path(__file__).parents[1] / "examples"
-SHORT = {"n_chains": 1, "n_warmup": 50, "max_iter": 32, "target_ess": None}
 LAST_WORDS = {
     "pipeline.py": "protein_g_usual",
     "grid_search.py": "log pseudo Bayes factor",
@@ -26,12 +23,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 @pytest.fixture
-def run_briefly(monkeypatch, capsys):
+def run_briefly(short_chains, monkeypatch, capsys):
     """Run a script with short chains, and return what it prints."""
-    deconvolver = sklearn_destor.DensityDeconvolver
-    monkeypatch.setattr(
-        sklearn_destor, "DensityDeconvolver", lambda *a, **k: deconvolver(*a, **k | SHORT)
-    )
 
     def run(script, *arguments):
         monkeypatch.setattr(sys, "argv", [script, *map(str, arguments)])
