@@ -20,13 +20,16 @@ class QuantileTable:
 
     def at(self, draw: int, scores: Floats) -> Floats:
         """x for one draw, at (d, n) scores."""
-        fine = np.maximum.accumulate(self._scores[draw] @ self._refine, axis=1)
+        fine = self._refined(self._scores[draw])
         return np.array([np.interp(*row) for row in zip(scores, fine, self._x, strict=True)])
 
     def at_common_scores(self, scores: Floats) -> Floats:
         """x at the same (n,) scores for every draw and feature: (draws, d, n)."""
-        tiled = np.tile(scores, (len(self._x), 1))
-        result = np.empty((len(self._scores), *tiled.shape))
-        for draw in range(len(result)):
-            result[draw] = self.at(draw, tiled)
+        result = np.empty((*self._scores.shape[:2], len(scores)))
+        for feature, x in enumerate(self._x):
+            fine = self._refined(self._scores[:, feature])
+            result[:, feature] = [np.interp(scores, row, x) for row in fine]
         return result
+
+    def _refined(self, scores: Floats) -> Floats:
+        return np.maximum.accumulate(scores @ self._refine, axis=1)

@@ -1,7 +1,7 @@
 """The fitted model: posterior draws in named arrays, and the scale they live on."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -46,6 +46,11 @@ class Posterior:
 
     def at_most(self, count: int) -> Integers:
         return self.spaced(min(count, self.n_draws))
+
+    def thinned(self, count: int) -> "Posterior":
+        """At most `count` draws, as one chain."""
+        arrays = self.select(self.at_most(count))
+        return replace(self, by_chain={name: array[None] for name, array in arrays.items()})
 
     def select(self, draws: Integers) -> Arrays:
         return {

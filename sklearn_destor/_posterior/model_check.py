@@ -12,11 +12,13 @@ from .draws import Posterior
 _CLEAR = 2.5
 _MEAN_GAP, _SD_GAP, _CORRELATION_GAP = 0.02, 0.1, 0.1
 _LISTED = 5
+_DRAWS = 400  # their noise is a twentieth of a posterior SD
 
 
 def check_model(posterior: Posterior, data: Replicates) -> Bunch:
     """One entry per mean, SD and correlation. `data` is in the user's units."""
-    mean, sd, correlation = (draws.mean(axis=0) for draws in population.moments(posterior))
+    moments = population.moments(posterior.thinned(_DRAWS))
+    mean, sd, correlation = (draws.mean(axis=0) for draws in moments)
     free, labels = model_free_moments(data), posterior.labels
     pairs = np.triu_indices(posterior.n_features, 1)
     # A mean near zero, or far from it, is judged against the spread instead.
