@@ -26,13 +26,13 @@ class Settings:
 
     # About as long as a default fit, so that setting up weighs as much as it does there.
     paired_run: dict[str, Any] = field(default_factory=lambda: fixed(300, 500))
-    n_repeats: int = 2
+    n_repeats: int = 3
 
     subject_counts: tuple[int, int] = (10_000, 100_000)
     million: int = 1_000_000
     subjects_run: dict[str, Any] = field(default_factory=lambda: fixed(50, 30))
     feature_counts: tuple[int, ...] = (3, 5, 10, 20)
-    features_run: dict[str, Any] = field(default_factory=lambda: fixed(100, 150))
+    features_run: dict[str, Any] = field(default_factory=lambda: fixed(300, 500))
     grid_size: int = 100
 
     nhanes_csv: Path | None = None
