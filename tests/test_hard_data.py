@@ -250,11 +250,13 @@ def test_partly_missing_replicates_are_counted_and_left_out(error_model):
 
 @each_model
 def test_twenty_subjects(error_model):
-    estimate = fit(error_model, simulate(n=20)[1]).quantile(LEVELS)
+    x, w = simulate(n=20)
+    # An SD of draws needs a longer chain than their mean does.
+    estimate = fit(error_model, w, max_iter=2000).quantile(LEVELS)
     spread = estimate.draws.std(axis=0)
     assert np.all(np.abs(estimate.value - TRUTH.ppf(LEVELS)[:, None]) < 4 * spread)
     # A mean of 20 exact values has this standard error, and their median about 1.25 times it.
-    assert_allclose(np.log(spread[2] / (1.25 * TRUTH.std() / np.sqrt(20))), 0, atol=np.log(2))
+    assert_allclose(np.log(spread[2] / (1.25 * x.std(axis=0) / np.sqrt(20))), 0, atol=np.log(2))
 
 
 @quick_for("rotation")
