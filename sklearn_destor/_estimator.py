@@ -18,7 +18,7 @@ from ._fitting.folds import (
     looks_cut,
     looks_rescaled,
 )
-from ._fitting.options import read_bounds, read_options
+from ._fitting.options import read_bounds, read_schedule, read_settings
 from ._posterior.subjects import integrate_subjects
 from ._random import RandomStateLike, as_seed_sequence
 from ._replicates.container import Replicates
@@ -73,8 +73,9 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
         Markov chains, from dispersed starts.
     n_warmup : int, default=300
         Tuning iterations per chain.
-    max_iter : int, default=15000
-        Most iterations per chain after warm-up.
+    max_iter : int or "auto", default="auto"
+        Most iterations per chain after warm-up. "auto" is 15,000, less where many subjects have
+        more than three features: with 5,000 subjects or more, it is 45,000 / n_features.
     target_ess : float or None, default=400
         Sampling stops once every monitored quantity has this bulk effective sample size and
         R-hat at most 1.02, or else at `max_iter` with a ConvergenceWarning. None runs exactly
@@ -136,7 +137,7 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
         weight_column: str | int | None = None,
         n_chains: int = 4,
         n_warmup: int = 300,
-        max_iter: int = 15_000,
+        max_iter: int | str = "auto",
         target_ess: float | None = 400,
         n_jobs: int | None = None,
         random_state: RandomStateLike = None,
@@ -178,7 +179,7 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
         -------
         self
         """
-        settings, schedule = read_options(self.get_params())
+        settings = read_settings(self.get_params())
         columns: dict[str, Any] = {
             "subject_column": self.subject_column,
             "weight_column": self.weight_column,
@@ -189,6 +190,7 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
             read_bounds(self.bounds, data.n_features),
             as_seed_sequence(self.random_state),
         )
+        schedule = read_schedule(self.get_params(), data.n_subjects, data.n_features)
         with workers(self.n_jobs, self.verbose > 0) as team:
             fit = fit_model(data, self.error_model, bounds, settings, schedule, seed, team)
         full_count = max(int(data.counts.max()), 2)

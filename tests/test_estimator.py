@@ -16,6 +16,7 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.pipeline import make_pipeline
 
 from sklearn_destor import DataWarning, DensityDeconvolver, ModelFitWarning
+from sklearn_destor._fitting.options import read_schedule
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -127,6 +128,27 @@ def test_the_callers_data_are_unchanged():
         method(inputs[3])
     for array, original in zip(inputs, before, strict=True):
         assert_array_equal(array, original)
+
+
+@pytest.mark.parametrize(
+    ("n_subjects", "n_features", "expected"),
+    [
+        (5000, 1, 15_000),
+        (10**6, 3, 15_000),
+        (1000, 10, 15_000),
+        (5000, 10, 4500),
+        (10**6, 20, 2250),
+    ],
+)
+def test_default_max_iter_bounds_the_work(n_subjects, n_features, expected):
+    params = DensityDeconvolver().get_params()
+    assert read_schedule(params, n_subjects, n_features).max_iter == expected
+    assert read_schedule(params | {"max_iter": 99_000}, n_subjects, n_features).max_iter == 99_000
+
+
+def test_max_iter_takes_no_other_word():
+    with pytest.raises(ValueError, match="max_iter must be a number or 'auto'"):
+        make("none", max_iter="many").fit(W[5:, 0])
 
 
 def test_without_a_target_max_iter_is_exact(reference):

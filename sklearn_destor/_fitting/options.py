@@ -28,23 +28,34 @@ _CHOICES: dict[str, list[Any]] = {
     "rotation_likelihood": ["normalized", "householder"],
     "scale": ["auto", None],
 }
+_NON_NUMBERS = {"max_iter": "auto", "target_ess": None}
+
+# max_iter="auto" allows any survey of this size as much work as one with three features.
+_AUTO_ITERATIONS, _AUTO_SUBJECTS, _AUTO_FEATURES = 15_000, 5_000, 3
 
 
-def read_options(params: dict[str, Any]) -> tuple[Settings, Schedule]:
+def read_settings(params: dict[str, Any]) -> Settings:
+    """Checks all the parameters that do not depend on the data."""
     for name, choices in _CHOICES.items():
         if not isinstance(params[name], str | None) or params[name] not in choices:
             raise ValueError(f"{name} must be one of {choices}; got {params[name]!r}.")
     for name, (kind, least, greatest) in _RANGES.items():
-        if not (name == "target_ess" and params[name] is None):
-            check_scalar(params[name], name, kind, min_val=least, max_val=greatest)
-            if isinstance(params[name], bool) or np.isnan(params[name]):
-                raise ValueError(f"{name} must be a number; got {params[name]!r}.")
+        value = params[name]
+        if name in _NON_NUMBERS and isinstance(value, str | None):
+            if value != _NON_NUMBERS[name]:
+                raise ValueError(
+                    f"{name} must be a number or {_NON_NUMBERS[name]!r}; got {value!r}."
+                )
+            continue
+        check_scalar(value, name, kind, min_val=least, max_val=greatest)
+        if isinstance(value, bool) or np.isnan(value):
+            raise ValueError(f"{name} must be a number; got {value!r}.")
     if not isinstance(params["n_jobs"], Integral | None) or params["n_jobs"] == 0:
         raise ValueError(f"n_jobs must be None or a non-zero integer; got {params['n_jobs']!r}.")
     check_scalar(params["verbose"], "verbose", (Integral, np.bool_), min_val=0)
     if not isinstance(params["random_state"], np.random.Generator | np.random.RandomState | None):
         check_scalar(params["random_state"], "random_state", Integral, min_val=0)
-    settings = Settings(
+    return Settings(
         n_components=int(params["n_components"]),
         n_knots=int(params["n_knots"]),
         concentration=float(params["weight_concentration_prior"]),
@@ -53,8 +64,16 @@ def read_options(params: dict[str, Any]) -> tuple[Settings, Schedule]:
         scale_free=params["scale"] == "auto",
         householder=params["rotation_likelihood"] == "householder",
     )
-    counts = (int(params[name]) for name in ("n_chains", "n_warmup", "max_iter"))
-    return settings, Schedule(*counts, target_ess=params["target_ess"])  # type: ignore[misc]
+
+
+def read_schedule(params: dict[str, Any], n_subjects: int, n_features: int) -> Schedule:
+    max_iter = params["max_iter"]
+    if max_iter == "auto":
+        work = min(n_subjects / _AUTO_SUBJECTS, 1) * n_features / _AUTO_FEATURES
+        max_iter = round(_AUTO_ITERATIONS / max(work, 1))
+    return Schedule(
+        int(params["n_chains"]), int(params["n_warmup"]), int(max_iter), params["target_ess"]
+    )
 
 
 def read_bounds(bounds: Any, n_features: int) -> Floats:
