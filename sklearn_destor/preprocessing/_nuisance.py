@@ -48,7 +48,7 @@ class NuisanceAdjuster(TransformerMixin, BaseEstimator):
         the reference, or their difference for additive effects.
     n_features_in_ : int
         Number of columns seen in `fit`, of every role.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_columns,)
         Their names, if all are strings.
 
     Notes
