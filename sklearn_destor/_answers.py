@@ -85,13 +85,15 @@ class AnswersMixin:
             raise ValueError("The multiplicative model has no negative true values, but X has.")
         return population.sample_replicates(posterior, x, n_replicates, as_generator(random_state))
 
-    def quantile(self, q: Any, *, level: float = 0.95) -> Estimate:
+    def quantile(self, q: Any, features: Any = None, *, level: float = 0.95) -> Estimate:
         """Quantiles of each feature's true values.
 
         Parameters
         ----------
         q : float or array-like of shape (n,)
             Probabilities between 0 and 1.
+        features : str, int, or a list of them, default=None
+            Names or indices of the result's columns. By default, all the features.
         level : float, default=0.95
             Probability of the credible intervals.
 
@@ -100,9 +102,11 @@ class AnswersMixin:
         Estimate of shape (n, n_features)
         """
         posterior = self._posterior(level)
-        return estimate_from(population.quantiles(posterior, _read_probabilities(q)), level)
+        chosen = feature_indices(features, posterior.labels)
+        draws = population.quantiles(posterior, _read_probabilities(q))
+        return estimate_from(np.take(draws, chosen, axis=-1), level)
 
-    def cdf(self, X: Any, *, level: float = 0.95) -> Estimate:
+    def cdf(self, X: Any, features: Any = None, *, level: float = 0.95) -> Estimate:
         """The share of the population at or below each value, feature by feature.
 
         For a share that involves several features at once, use `estimate`.
@@ -110,7 +114,10 @@ class AnswersMixin:
         Parameters
         ----------
         X : array-like of shape (n, n_features)
-            Thresholds.
+            Thresholds, with a column for each of `features`. With one named feature, a number
+            or a list of them will do.
+        features : str, int, or a list of them, default=None
+            Names or indices. By default, all the features.
         level : float, default=0.95
             Probability of the credible intervals.
 
@@ -118,7 +125,16 @@ class AnswersMixin:
         -------
         Estimate of shape (n, n_features)
         """
-        return estimate_from(population.cdfs(self._posterior(level), self._points(X)), level)
+        posterior = self._posterior(level)
+        labels = posterior.labels
+        chosen = feature_indices(features, labels)
+        if features is None and (np.ndim(X) < 2 or np.shape(X)[1] < len(labels)):
+            raise ValueError(
+                f"X must be 2-D, with a column of thresholds for each of {labels}; got shape "
+                f"{np.shape(X)}. To ask about one feature, name it: cdf(threshold, {labels[0]!r})."
+            )
+        x = self._points(X) if features is None else self._points_of(X, chosen)
+        return estimate_from(population.cdfs(posterior, x, chosen), level)
 
     def marginal_pdf(self, X: Any, features: Any, *, level: float = 0.95) -> Estimate:
         """The joint density of some of the features.
@@ -137,16 +153,8 @@ class AnswersMixin:
         Estimate of shape (n,)
         """
         posterior = self._posterior(level)
-        chosen, names = feature_indices(features, posterior.labels), self._seen["feature_names"]
-        if len(chosen) == 1 and np.ndim(X) < 2:
-            X = np.reshape(np.asarray(X), (-1, 1))
-        if np.ndim(X) == 2 and np.shape(X)[1] != len(chosen):
-            raise ValueError(
-                f"X has {np.shape(X)[1]} columns, but {len(chosen)} feature(s) were asked for. "
-                "Give one column for each."
-            )
-        names = None if names is None else names[chosen]
-        x = read_points(X, feature_names=names, n_features=len(chosen))
+        chosen = feature_indices(features, posterior.labels)
+        x = self._points_of(X, chosen)
         return estimate_from(np.exp(marginal_log_densities(posterior, x, chosen)), level)
 
     def estimate(self, statistic: Callable[[Floats], Any], *, level: float = 0.95) -> Estimate:
@@ -156,6 +164,7 @@ class AnswersMixin:
         ----------
         statistic : callable
             Maps an array of true values, of shape (n, n_features), to a number or an array.
+            Its columns are the features in order, without the subject and weight columns.
             It is called on up to 1,000 simulated populations of at least 16,384 people.
         level : float, default=0.95
             Probability of the credible intervals.
@@ -200,6 +209,18 @@ class AnswersMixin:
             ignore_columns=(self.subject_column, self.weight_column),
         )
 
+    def _points_of(self, X: Any, features: Integers) -> Floats:
+        if len(features) == 1 and np.ndim(X) < 2:
+            X = np.reshape(np.asarray(X), (-1, 1))
+        if np.ndim(X) == 2 and np.shape(X)[1] != len(features):
+            raise ValueError(
+                f"X has {np.shape(X)[1]} columns, but {len(features)} feature(s) were asked for. "
+                "Give one column for each."
+            )
+        names = self._seen["feature_names"]
+        names = None if names is None else names[features]
+        return read_points(X, feature_names=names, n_features=len(features))
+
 
 def _read_probabilities(q: Any) -> Floats:
     with suppress(TypeError, ValueError):
@@ -213,7 +234,9 @@ def _read_probabilities(q: Any) -> Floats:
 
 
 def feature_indices(features: Any, labels: list[str]) -> Integers:
-    """Indices of distinct features that are given by name or index."""
+    """Indices of distinct features that are given by name or index. None means all."""
+    if features is None:
+        return np.arange(len(labels))
     indices = []
     for feature in (
         [features] if isinstance(features, str) or not np.iterable(features) else features

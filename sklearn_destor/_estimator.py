@@ -112,8 +112,16 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
         Iterations per chain after warm-up.
     n_features_in_ : int
         Number of features, without the subject and weight columns.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if X had string column names.
+
+    Examples
+    --------
+    >>> from sklearn_destor.datasets import make_replicates
+    >>> X = make_replicates(300, random_state=0).replicates
+    >>> model = DensityDeconvolver("auto", random_state=0).fit(X)
+    >>> model.quantile([0.05, 0.95]).value.shape
+    (2, 3)
     """
 
     __metadata_request__fit: ClassVar = {"groups": True}

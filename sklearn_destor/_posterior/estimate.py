@@ -32,8 +32,11 @@ class Estimate:
 
     def __str__(self) -> str:
         """Each figure with its interval, to about a tenth of the interval's width."""
-        cells = np.frompyfunc(_with_interval, 3, 1)(self.value, self.lower, self.upper)
-        return np.array2string(np.asarray(cells), 100, separator="  ", formatter={"all": str})
+        texts = np.frompyfunc(_with_interval, 3, 1)(self.value, self.lower, self.upper)
+        cells: np.ndarray = np.asarray(texts, dtype=str)
+        if cells.ndim == 2 and cells.size:
+            cells = np.char.rjust(cells, np.char.str_len(cells).max(axis=0))
+        return np.array2string(cells, 100, separator="  ", formatter={"all": str})
 
 
 def _with_interval(value: float, lower: float, upper: float) -> str:

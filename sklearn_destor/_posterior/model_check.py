@@ -52,9 +52,10 @@ def check_model(posterior: Posterior, data: Replicates) -> Bunch:
 
 def describe_misfit(check: Bunch) -> str:
     flagged = np.flatnonzero(check.flagged)
+    errors = [f" (standard error {e:.2g})" if np.isfinite(e) else "" for e in check.standard_error]
     gaps = [
         f"the {check.quantity[i]} is {check.fitted[i]:.4g} in the fit but "
-        f"{check.model_free[i]:.4g} (standard error {check.standard_error[i]:.2g}) without a model"
+        f"{check.model_free[i]:.4g}{errors[i]} without a model"
         for i in flagged[:_LISTED]
     ]
     more = f"; and {len(flagged) - _LISTED} more in model_check_" if len(flagged) > _LISTED else ""

@@ -8,7 +8,8 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 
 from .._mixture import mixture_cdf, mixture_quantile
-from .._typing import Floats
+from .._typing import Floats, Integers
+from .._warnings import warn
 from .draws import Posterior, chunks
 
 _STATISTIC_DRAWS = 1000
@@ -29,14 +30,16 @@ def quantiles(posterior: Posterior, q: Floats) -> Floats:
     return result
 
 
-def cdfs(posterior: Posterior, x: Floats) -> Floats:
-    """(draws, n, d)."""
+def cdfs(posterior: Posterior, x: Floats, features: Integers) -> Floats:
+    """(draws, n, len(features)). `x` has a column for each of `features`."""
     scale, draws = posterior.scale, np.arange(posterior.n_draws)
-    u, result = scale.to_u(x / scale.unit), np.empty((len(draws), *x.shape))
-    for feature in range(scale.n_features):
+    points = np.zeros((len(x), scale.n_features))
+    points[:, features] = x
+    u, result = scale.to_u(points / scale.unit), np.empty((len(draws), *x.shape))
+    for column, feature in enumerate(features):
         mixture = posterior.marginal(draws, feature)
         for part in chunks(len(x), len(draws)):
-            result[:, part, feature] = mixture_cdf(u[part, feature], *mixture)
+            result[:, part, column] = mixture_cdf(u[part, feature], *mixture)
     return result
 
 
@@ -77,8 +80,33 @@ def statistics(posterior: Posterior, statistic: Callable[[Floats], Any]) -> Floa
         normals = ndtri(np.clip(uniform, 1e-9, 1 - 1e-9)).T
         for i in range(offset, len(draws), _POINT_SETS):
             x = posterior.quantile_table.at(draws[i], factors[i] @ normals).T
-            results[i] = _checked(statistic(x), len(x), results[0])
+            results[i] = _checked(_call(statistic, x, posterior.labels), len(x), results[0])
+    x = posterior.quantile_table.at(draws[-1], factors[-1] @ normals).T
+    _warn_of_row_order(statistic, x, np.array(results))
     return np.array(results)
+
+
+def _call(statistic: Callable[[Floats], Any], x: Floats, labels: list[str]) -> Any:
+    try:
+        return statistic(x)
+    except (IndexError, AttributeError) as error:
+        columns = ", ".join(f"x[:, {i}] is {label!r}" for i, label in enumerate(labels))
+        error.add_note(f"statistic receives a NumPy array x with a row per person: {columns}.")
+        raise
+
+
+def _warn_of_row_order(statistic: Callable[[Floats], Any], x: Floats, results: Floats) -> None:
+    """Catches x[0] written for x[:, 0], which gives a plausible number about one person."""
+    order = np.argsort(x[:, 0])
+    rising, falling = (np.asarray(statistic(x[rows]), dtype=float) for rows in (order, order[::-1]))
+    with np.errstate(invalid="ignore"):
+        # The margin allows for statistics that draw random numbers, and for rounding.
+        margin = 6 * results.std(axis=0) + 1e-9 * (1 + np.abs(rising))
+        if len(results) >= 30 and np.any(np.abs(rising - falling) > margin):
+            warn(
+                "statistic depends on the order of the people, so it does not describe the "
+                "population. Rows are people: the first feature is x[:, 0], not x[0]."
+            )
 
 
 def _checked(result: Any, n_rows: int, first: Floats | None) -> Floats:

@@ -24,8 +24,10 @@ def summarise(
     percentiles = posterior.select(np.arange(posterior.n_draws))["percentile"]
     draws = np.concatenate([mean[..., None], sd[..., None], percentiles], axis=-1)
     names = ["mean", "SD", *(f"{p}th percentile" for p in PERCENTILES)]
+    is_exact = posterior.errors.name == "none"
+    subject = "rows as given; NOTHING was deconvolved" if is_exact else "true values"
     lines = [
-        f"Distribution of the true values (error model: {posterior.errors.name})",
+        f"Distribution of the {subject} (error model: {posterior.errors.name})",
         f"Posterior means, with {100 * level:g}% credible intervals",
     ]
     for feature, label in enumerate(posterior.labels):

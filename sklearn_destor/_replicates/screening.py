@@ -230,7 +230,8 @@ def _warn_of_zeros(replicates: Replicates) -> None:
             warn(
                 f"Column {label!r} is zero in {zeros.mean():.0%} of replicates. Such episodic "
                 "data need a two-part model, which is not yet offered, so its fitted "
-                "distribution is unreliable, above all at the low end. Consider dropping it."
+                "distribution is unreliable, above all at the low end. Consider dropping it, "
+                "and do so if it is a flag or a code rather than a measurement."
             )
 
 

@@ -78,7 +78,7 @@ def make_canvas(ax: Any, n_panels: int, n_columns: int, panel_size: tuple[float,
             )
     for panel in axes:
         panel.tick_params(labelsize="small")
-        panel.locator_params(nbins=4)
+        panel.locator_params(nbins=4, min_n_ticks=3)
     return Canvas(axes[0].figure, axes, ax is None, header)
 
 

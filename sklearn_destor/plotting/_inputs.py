@@ -27,8 +27,6 @@ def read_posterior(estimator: Any, level: float = 0.95) -> Posterior:
 
 
 def read_features(features: Any, posterior: Posterior) -> Integers:
-    if features is None:
-        return np.arange(posterior.n_features)
     return feature_indices(features, posterior.labels)
 
 
