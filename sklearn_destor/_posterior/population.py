@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
-from scipy.stats import qmc
 
 from .._mixture import mixture_cdf, mixture_quantile
+from .._random import sobol
 from .._typing import Floats, Integers
 from .._warnings import warn
 from .draws import Posterior, chunks
@@ -76,7 +76,7 @@ def statistics(posterior: Posterior, statistic: Callable[[Floats], Any]) -> Floa
     factors = np.linalg.cholesky(posterior.select(draws)["correlation"])
     results: list[Any] = [None] * len(draws)
     for offset in range(_POINT_SETS):
-        uniform = qmc.Sobol(posterior.n_features, seed=offset).random_base2(log_size)
+        uniform = sobol(posterior.n_features, offset).random_base2(log_size)
         normals = ndtri(np.clip(uniform, 1e-9, 1 - 1e-9)).T
         for i in range(offset, len(draws), _POINT_SETS):
             x = posterior.quantile_table.at(draws[i], factors[i] @ normals).T

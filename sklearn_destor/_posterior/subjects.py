@@ -12,12 +12,12 @@ from functools import lru_cache, partial
 import numpy as np
 from scipy import sparse
 from scipy.special import chdtri, gammaln, ndtri
-from scipy.stats import qmc
 
 from .._kernels import kernels
 from .._kernels.packing import from_lanes, pack_factors, pack_replicates, to_lanes
 from .._models.error_model import Exact
 from .._models.pilot import to_working_units
+from .._random import sobol
 from .._replicates.container import Replicates
 from .._sampler.curvature import absolute, subject_hessians
 from .._sampler.threads import Workers
@@ -172,7 +172,7 @@ class _Batch:
 def _points(d: int, n_draws: int, per_draw: int, seed: int) -> tuple[Floats, Floats]:
     """Quasi-random multivariate t points (draws, per_draw, d), and their log density."""
     freedom = max(d, 3)
-    uniform = np.clip(qmc.Sobol(d + 1, seed=seed).random(n_draws * per_draw), 1e-9, 1 - 1e-9)
+    uniform = np.clip(sobol(d + 1, seed).random(n_draws * per_draw), 1e-9, 1 - 1e-9)
     points = ndtri(uniform[:, 1:]) / np.sqrt(chdtri(freedom, uniform[:, :1]) / freedom)
     log_pdf = gammaln((freedom + d) / 2) - gammaln(freedom / 2) - d / 2 * np.log(np.pi * freedom)
     log_pdf -= (freedom + d) / 2 * np.log1p(np.sum(points**2, axis=1) / freedom)
