@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from sklearn_destor._typing import Floats
 from sklearn_destor._warnings import DataWarning
@@ -122,7 +122,11 @@ class NuisanceAdjuster(TransformerMixin, BaseEstimator):
                 for level, value in zip(levels[column], relative.tolist(), strict=True):
                     effects[column][level][label] = value
 
-        validate_data(self, X, skip_check_array=True)
+        # Not validate_data: older scikit-learn can't see the names in newer polars frames.
+        self.n_features_in_ = len(table.labels)
+        self.__dict__.pop("feature_names_in_", None)
+        if all(isinstance(label, str) for label in table.labels):
+            self.feature_names_in_ = np.array(table.labels, dtype=object)
         self._input_labels, self._feature_labels = table.labels, labels
         self.effects_ = effects
         return self
