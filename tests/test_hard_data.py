@@ -401,7 +401,7 @@ EXTREMES = [
     {"n_components": 50, "weight_concentration_prior": 0.1, "n_knots": 2},
     {"n_knots": 50, "spline_smoothness_prior": 0.01},
     {"atom_width_prior": 10, "spline_smoothness_prior": 1000, "n_warmup": 300, "max_iter": 300},
-    {"atom_width_prior": 0.1},
+    {"atom_width_prior": 0.1, "n_chains": 8},  # one chain sticks in one lumpy density
     {"weight_concentration_prior": 0.01},
     {"n_warmup": 0},
     {"bounds": (0, np.inf)},
@@ -456,7 +456,7 @@ def test_one_feature(error_model):
 def test_twenty_features(error_model):
     """300 subjects are too few for 190 correlations: they shrink, and the model check says so."""
     x, w = simulate(d=20)
-    model = fit(error_model, w, "correlation of", n_knots=2, n_warmup=200, max_iter=200)
+    model = fit(error_model, w, "correlation of", n_knots=2, n_chains=4, n_warmup=300)
     assert_recovers_marginals(model, x)
     assert np.all(model.correlation_ > 0)
 
