@@ -174,6 +174,13 @@ def test_the_convergence_warning_names_the_slowest_quantity():
     assert re.search("iron|zinc", found.quantity[slowest])
     assert f"{found.quantity[slowest]}: {found.mean[slowest]:.4g}" in message
     assert f"Monte Carlo error of {found.mcse[slowest]:.2g}" in message
+    assert 'try error_model="auto"' in message
+
+
+def test_auto_is_not_told_to_try_auto():
+    with pytest.warns(ConvergenceWarning) as caught:
+        make("auto", n_chains=2, target_ess=400).fit(W)
+    assert not any('try error_model="auto"' in str(warning.message) for warning in caught)
 
 
 def test_one_chain_never_counts_as_converged():

@@ -85,9 +85,15 @@ def test_rotation_model_on_the_minerals(adults):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("features", [MINERALS, VITAMINS, TEN], ids=["minerals", "vitamins", "ten"])
-def test_auto_keeps_the_moments(adults, features):
-    model = DensityDeconvolver("auto", **SHORT, random_state=0).fit(adults[["subject", *features]])
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("features", "params"),
+    # Among ten features iron mixes too slowly for short chains to settle its SD.
+    [(MINERALS, SHORT), (VITAMINS, SHORT), (TEN, {"subject_column": "subject", "n_jobs": 2})],
+    ids=["minerals", "vitamins", "ten"],
+)
+def test_auto_keeps_the_moments(adults, features, params):
+    model = DensityDeconvolver("auto", **params, random_state=0).fit(adults[["subject", *features]])
     assert meets_limits(model, both_days(adults, "replicate", features))
 
 

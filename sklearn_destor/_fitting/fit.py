@@ -82,7 +82,8 @@ def fit_model(
     team.close_bar()
     diagnostics = diagnose(run.monitored, posterior.labels, schedule.target_ess)
     if schedule.target_ess is not None and not diagnostics.converged:
-        message = describe_failure(diagnostics, run.n_iterations, schedule.target_ess)
+        suggest_auto = comparison is None and error_model != "none"
+        message = describe_failure(diagnostics, run.n_iterations, schedule.target_ess, suggest_auto)
         warn(message, ConvergenceWarning)
     for concern in errors.concerns(pilot, posterior.select(posterior.at_most(100))):
         warn(concern, ModelFitWarning)

@@ -31,16 +31,20 @@ def diagnose(monitored: Floats, labels: list[str], target_ess: float | None) -> 
     )
 
 
-def describe_failure(diagnostics: Bunch, n_iterations: int, target_ess: float) -> str:
+def describe_failure(
+    diagnostics: Bunch, n_iterations: int, target_ess: float, suggest_auto: bool
+) -> str:
     short = diagnostics.min_ess < target_ess
     if not short and diagnostics.max_rhat <= RHAT_LIMIT:
         return "One chain cannot show that the sampler has converged. Use n_chains=4."
     slowest = np.argmin(diagnostics.ess) if short else np.argmax(diagnostics.rhat)
-    return (
+    message = (
         f"The chains had not converged after max_iter={n_iterations} iterations. The slowest "
         f"quantity is the {diagnostics.quantity[slowest]}: {diagnostics.mean[slowest]:.4g}, with a "
         f"Monte Carlo error of {diagnostics.mcse[slowest]:.2g} (ESS {diagnostics.ess[slowest]:.0f} "
         f"of {target_ess:g}; R-hat {diagnostics.rhat[slowest]:.3f}, limit {RHAT_LIMIT}). If that "
-        "error matters, raise max_iter. An error model that suits the data badly also mixes "
-        'slowly: try error_model="auto".'
+        "error matters, raise max_iter, or leave out features that the question does not need."
     )
+    if suggest_auto:
+        message += ' An error model that suits the data badly mixes slowly: try error_model="auto".'
+    return message
