@@ -78,7 +78,8 @@ def make_canvas(ax: Any, n_panels: int, n_columns: int, panel_size: tuple[float,
             )
     for panel in axes:
         panel.tick_params(labelsize="small")
-        panel.locator_params(nbins=4, min_n_ticks=3)
+        # With coarser steps, an axis jumps from too few ticks to more than a small panel holds.
+        panel.locator_params(nbins=4, min_n_ticks=3, steps=[1, 1.5, 2, 2.5, 3, 4, 5, 10])
     return Canvas(axes[0].figure, axes, ax is None, header)
 
 
