@@ -6,18 +6,23 @@ questions in `answers` may be added to but not changed. Until a version is relea
 folder to write it anew.
 """
 
+import gzip
 import json
 import pickle
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
 from sklearn_destor import DensityDeconvolver
 from sklearn_destor._storage.state import FORMAT_VERSION
+from sklearn_destor.model_selection import compare_models
+from sklearn_destor.survey import make_replicate_weights, replicate_estimate
 
 FOLDER = Path(__file__).parent
 ERROR_MODELS = ["rotation", "additive", "multiplicative", "none"]
+SHORT = {"n_chains": 2, "n_warmup": 150, "max_iter": 8, "target_ess": None, "random_state": 0}
 SURVEY_ROLES = {
     "weight_column": "weight",
     "strata_column": "stratum",
@@ -61,10 +66,22 @@ def survey():
     )
 
 
-# By engine: the estimator's parameters, and its data.
+def with_known_errors():
+    return recalls().assign(iron_sd=lambda table: 1.5 + table["id"] % 3)
+
+
+def very_noisy():
+    """Zinc's replicates are so far apart that the free shape models their logs."""
+    table = recalls()
+    return table.assign(zinc=table["zinc"] * np.random.RandomState(2).lognormal(-2, 2, len(table)))
+
+
+# By name: the estimator's parameters, and its data.
 VARIANTS = {
     "joint": ({"error_model": "rotation"}, recalls),
     "margins": ({"error_model": "auto", **SURVEY_ROLES}, survey),
+    "known": ({"error_model": "additive", "error_columns": {"iron": "iron_sd"}}, with_known_errors),
+    "logarithmic": ({"error_model": "multiplicative"}, very_noisy),
 }
 
 
@@ -73,6 +90,8 @@ def answers(model):
     if model.covariate_columns:
         subjects = survey().head(6)
         usual = pd.DataFrame(usual, columns=model.feature_names_in_).assign(age=30.0, sex="male")
+    if model.error_columns:
+        subjects = with_known_errors().head(8)
     quantiles = model.quantile([0.001, 0.25, 0.9])
     replicates = model.sample_replicates(usual, 1, random_state=0)[:, 0]
     found = {
@@ -110,21 +129,69 @@ def subgroup_answers(model):
     }
 
 
+def results(models):
+    """One of each public object that a fit returns. A subgroup that has answered holds caches."""
+    women = models["margins"].given({"sex": "female", "age": (20, 50)})
+    table = survey()
+    weights = make_replicate_weights(table["weight"], strata=table["stratum"], psus=table["psu"])
+    model = DensityDeconvolver("additive", subject_column="id", **SHORT)
+    iron = table[["id", "iron"]]
+    found = {
+        "subgroup": women,
+        "joint_subgroup": models["joint"].given({}),
+        "estimate": women.quantile([0.1, 0.5]),
+        "summary": women.summary(),
+        "replicate_weights": weights,
+        "replicate_estimate": replicate_estimate(model, iron, median, replicate_weights=weights),
+        "comparison": compare_models(
+            [model, clone(model).set_params(n_knots=3)], iron, cv=2, random_state=0
+        ),
+    }
+    return found
+
+
+def median(model):
+    return model.quantile(0.5)
+
+
+def result_answers(found):
+    estimate, refits = found["estimate"], found["replicate_estimate"]
+    answers = {
+        "estimate": estimate.to_frame()[["value", "standard_error", "lower", "n_subjects"]],
+        "replicate_weights": found["replicate_weights"].degrees_of_freedom,
+        "replicate_estimate": [refits.lower, median(refits.estimator).value],
+        "comparison": found["comparison"].score,
+    }
+    for name in ("subgroup", "joint_subgroup"):
+        shares = found[name].cdf(POINTS)
+        answers[name] = [shares.value, shares.lower, shares.upper]
+        answers[f"{name} density"] = found[name].score_samples(POINTS)
+        answers[f"{name} size"] = found[name].n_subjects
+    return {name: np.asarray(value).tolist() for name, value in answers.items()}
+
+
+def write_json(path, expected):
+    lines = [f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in expected.items()]
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
 def main():
     folder = FOLDER / f"v{FORMAT_VERSION}"
-    folder.mkdir(exist_ok=True)
+    (folder / "results").mkdir(parents=True, exist_ok=True)
     for name, (params, data) in VARIANTS.items():
         if (folder / f"{name}.json").exists():
             continue
-        model = DensityDeconvolver(
-            subject_column="id", n_chains=2, n_warmup=150, max_iter=8, target_ess=None
-        ).set_params(inference=name, random_state=0, **params)
-        model.fit(data())
-        (folder / f"{name}.pickle").write_bytes(pickle.dumps(model, protocol=5))
+        model = DensityDeconvolver(subject_column="id", **SHORT | params).fit(data())
+        if name in ("joint", "margins"):
+            (folder / f"{name}.pickle").write_bytes(pickle.dumps(model, protocol=5))
         model.save(folder / f"{name}.npz")
-        expected = {"error_model_": model.error_model_} | answers(model)
-        lines = [f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in expected.items()]
-        (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+        write_json(folder / f"{name}.json", {"error_model_": model.error_model_} | answers(model))
+    if not (path := folder / "results" / "results.json").exists():
+        found = results(
+            {name: DensityDeconvolver.load(folder / f"{name}.npz") for name in VARIANTS}
+        )
+        path.with_suffix(".pickle.gz").write_bytes(gzip.compress(pickle.dumps(found, protocol=5)))
+        write_json(path, result_answers(found))
 
 
 if __name__ == "__main__":

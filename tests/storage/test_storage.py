@@ -1,5 +1,6 @@
 """Saving, loading and pickling, and the files that earlier releases wrote."""
 
+import gzip
 import json
 import os
 import pickle
@@ -11,7 +12,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
-from data.make_fixtures import ERROR_MODELS, FOLDER, SURVEY_ROLES, answers, recalls
+from data.make_fixtures import ERROR_MODELS, FOLDER, SURVEY_ROLES, answers, recalls, result_answers
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 from registry import CASES, each, is_default, on_each_engine
 from sklearn.exceptions import NotFittedError
@@ -317,6 +318,20 @@ def test_stored_models_give_their_old_answers(path):
         tolerance = {"rtol": 0} | SIMULATED[name] if name in SIMULATED else {"rtol": 1e-6}
         assert_allclose(found[name], value, err_msg=name, **tolerance)
     assert "iron" in model.summary()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+def test_pickled_results_give_their_old_answers(version):
+    folder = FOLDER / f"v{version}" / "results"
+    stored = pickle.loads(gzip.decompress((folder / "results.pickle.gz").read_bytes()))
+    for results in (stored, pickle.loads(pickle.dumps(stored))):
+        found = result_answers(results)
+        for name, value in json.loads((folder / "results.json").read_text()).items():
+            assert_allclose(found[name], value, rtol=1e-6, err_msg=name)
+        assert "sex: female; age: 20 to 50" in repr(results["subgroup"])
+        assert "10th percentile" in str(results["estimate"])
+        assert "Subgroup of" in results["summary"]
 
 
 @pytest.mark.parametrize("name", ["auto.pickle", "additive.npz"])
