@@ -62,6 +62,12 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
         The engine. "margins" fits each of up to 200 features alone and then the copula; "joint"
         samples up to 20 together. "auto" takes margins for additive and multiplicative errors.
         The parameters from `episodic` to `psu_column` need margins.
+    shape : {"auto", "anchored", "free"}, default="auto"
+        "anchored" is a Box-Cox model with each person's own variability and with feast days. It
+        needs the margins engine and no negative value, and has the more accurate tails on real
+        recalls. "free" lets a spline shape the density. "auto" takes "free" for a feature only if
+        it fits materially better, if its errors are additive or known, or if one of the five
+        smoothing parameters from `n_components` on is off its default.
     rotation_likelihood : {"normalized", "householder"}, default="normalized"
         "householder" fits with Roy and Sarkar's formula, which is not a density of w. Scores
         always use the normalised one.
@@ -139,6 +145,8 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
         The error model that was fitted; the commonest, if the features differ.
     feature_error_models_ : ndarray of shape (n_features,)
         Each feature's error model. It may also be "episodic", or "known" for known errors.
+    feature_shapes_ : ndarray of shape (n_features,)
+        Each feature's shape, "anchored" or "free". On the joint engine all are free.
     inference_ : str
         The engine that ran.
     variance_ratio_ : ndarray of shape (n_features,)
@@ -194,6 +202,7 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
         error_model: str = "rotation",
         *,
         inference: str = "auto",
+        shape: str = "auto",
         rotation_likelihood: str = "normalized",
         n_components: int = 10,
         n_knots: int = 10,
@@ -222,6 +231,7 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
     ) -> None:
         self.error_model = error_model
         self.inference = inference
+        self.shape = shape
         self.rotation_likelihood = rotation_likelihood
         self.n_components = n_components
         self.n_knots = n_knots
@@ -328,6 +338,7 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
         self._fit, self._seen, posterior = fit, seen, fit.posterior
         self.inference_, self.error_model_ = fit.engine, posterior.error_model
         self.feature_error_models_ = np.array(posterior.feature_error_models, dtype=object)
+        self.feature_shapes_ = np.array(posterior.feature_shapes, dtype=object)
         self.error_model_scores_ = fit.comparison
         self.correlation_ = posterior.by_chain["correlation"].mean(axis=(0, 1))
         self.bounds_ = posterior.bounds.T.copy()
@@ -647,7 +658,8 @@ def fit_for_refits(
 
 _FITTED_ATTRIBUTES = (
     "_fit _seen error_model_ error_model_scores_ correlation_ bounds_ posterior_ diagnostics_ "
-    "model_check_ n_iter_ n_features_in_ feature_names_in_ feature_error_models_ inference_"
+    "model_check_ n_iter_ n_features_in_ feature_names_in_ feature_error_models_ inference_ "
+    "feature_shapes_"
 )
 
 

@@ -15,6 +15,7 @@ class Settings:
     smoothness: float = 1.0
     scale_free: bool = True
     householder: bool = False
+    shape: str = "auto"
 
 
 @dataclass(frozen=True)

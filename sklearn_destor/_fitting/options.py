@@ -28,8 +28,10 @@ _RANGES: dict[str, tuple[type, float, float]] = {
 }
 _CHOICES: dict[str, list[Any]] = {
     "rotation_likelihood": ["normalized", "householder"],
+    "shape": ["auto", "anchored", "free"],
     "scale": ["auto", None],
 }
+_ASKS_NOTHING = {("episodic", None), ("shape", "free")}  # every engine does these anyway
 _NON_NUMBERS = {"max_iter": "auto", "target_ess": None}
 
 # max_iter="auto" allows any survey of this size as much work as one with three features.
@@ -66,6 +68,7 @@ def read_settings(params: dict[str, Any]) -> Settings:
         smoothness=float(params["spline_smoothness_prior"]),
         scale_free=params["scale"] == "auto",
         householder=params["rotation_likelihood"] == "householder",
+        shape=params["shape"],
     )
 
 
@@ -74,7 +77,7 @@ def options_in_use(given: dict[str, Any], defaults: dict[str, Any]) -> set[str]:
 
     def is_idle(name: str, value: Any) -> bool:
         if isinstance(value, str | Real | None):
-            return bool(value == defaults.get(name)) or (name == "episodic" and value is None)
+            return bool(value == defaults.get(name)) or (name, value) in _ASKS_NOTHING
         return isinstance(value, Sized) and getattr(value, "ndim", 1) > 0 and not len(value)
 
     return {name for name, value in given.items() if not is_idle(name, value)}

@@ -49,7 +49,7 @@ class MarginsEngine(Engine):
     design_based = True
     options = frozenset(
         {"n_components", "n_knots", "weight_concentration_prior", "atom_width_prior"}
-        | {"spline_smoothness_prior", "bounds", "scale", "rotation_likelihood"}
+        | {"spline_smoothness_prior", "bounds", "scale", "rotation_likelihood", "shape"}
         | {"episodic", "detection_limits", "error_columns", "error_covariance", "variance_ratio"}
         | {"covariate_columns", "nuisance_columns", "strata_column", "psu_column"}
     )

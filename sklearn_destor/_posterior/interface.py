@@ -94,6 +94,10 @@ class Posterior(ABC):
         return {}
 
     @property
+    def feature_shapes(self) -> list[str]:
+        return ["free"] * self.n_features
+
+    @property
     def population(self) -> Population | None:
         """The covariates of the people that the answers are about, if the fit had any."""
         return None

@@ -84,12 +84,12 @@ def stored(section: str, table: Table, source: Any, *, apart: tuple[str, ...] = 
 class Reader:
     """Checks each array against its entry, and the sizes of all against each other."""
 
-    def __init__(self, state: State, sizes: Mapping[str, int] | None = None) -> None:
-        self._state, self.sizes = state, dict(sizes or {})
+    def __init__(self, state: State, version: int, sizes: Mapping[str, int] | None = None) -> None:
+        self._state, self.version, self.sizes = state, version, dict(sizes or {})
 
     def branch(self) -> "Reader":
         """For one of several records: it shares the sizes seen so far, and keeps its own."""
-        return Reader(self._state, self.sizes)
+        return Reader(self._state, self.version, self.sizes)
 
     def has(self, section: str) -> bool:
         return any(key.startswith(f"{section}.") for key in self._state)

@@ -9,12 +9,87 @@ from .._margins.model.days import Days
 from .._margins.model.form import Form
 from .._margins.model.scales import LAWS, Scale, Warp
 from .._margins.posterior.draws import MarginsPosterior
-from .._margins.posterior.freedom import Freedom
 from .._posterior.population import Population
 from . import layout
-from .entries import DamagedError, Reader, State, Table, stored
+from .entries import (
+    CORRELATION,
+    LIMITS,
+    NON_NEGATIVE,
+    POSITIVE,
+    SHARE,
+    SIMPLEX,
+    SPANS,
+    DamagedError,
+    Entry,
+    Reader,
+    Rule,
+    State,
+    Table,
+    stored,
+)
 from .parameters import from_text, to_text
-from .population import read_population, write_population
+from .population import read_design, read_population, write_design, write_population
+
+_RISING = Rule("finite and rising", lambda a: np.isfinite(a).all() and np.all(np.diff(a) > 0))
+_MARGIN_LAW = Rule("names of this engine's error laws", lambda a: str(a) in LAWS)
+
+# The levels are lists of (column, its levels), as text.
+MARGINS: Table = {
+    "correlation": Entry("correlation", float, "features features", CORRELATION),
+    "error_correlation": Entry("error_correlation", float, "features features", CORRELATION),
+    "day_levels": Entry("day_levels", str),
+    "covariate_levels": Entry("covariate_levels", str),
+}
+MARGINS_DRAWS: Table = {"tilt": Entry("tilt", float, "chains draws terms")}
+# One for each nuisance column, and for each numeric covariate.
+REFERENCE_DAYS: Table = {"shares": Entry("shares", float, "levels", SIMPLEX)}
+COVARIATE_AXIS: Table = {
+    "values": Entry("values", float, "anchors", _RISING),
+    "places": Entry("places", float, "anchors", _RISING),
+}
+# One of each of the rest for each feature.
+MARGIN_SCALE: Table = {
+    "error_model": Entry("law", str, rule=_MARGIN_LAW),
+    "unit": Entry("unit", float, rule=POSITIVE),
+    "low": Entry("low", float, rule=NON_NEGATIVE),
+    "step": Entry("step", float, rule=NON_NEGATIVE),
+}
+MARGIN_WARP: Table = {
+    "centre": Entry("centre", float),
+    "width": Entry("width", float, rule=POSITIVE),
+    "shift": Entry("shift", float),
+    "gain": Entry("gain", float, rule=POSITIVE),
+}
+MARGIN_FORM: Table = {
+    "reach": Entry("reach", float, "2", SPANS),
+    "bounds": Entry("bounds", float, "2", LIMITS),
+    "noise_floor": Entry("floor", float, "nodes 2"),
+    "cells": Entry("n_cells", int, rule=POSITIVE),
+    "noise_cells": Entry("n_noise_cells", int, rule=POSITIVE),
+    "most_never": Entry("most_never", float, rule=SHARE),
+}
+# The first row is the mode, and the rest are the draws, one chain after another. A feature has
+# those that its error model needs.
+MARGIN_PARAMETERS: Table = {
+    name: Entry(name, float, f"all_draws+1 {size}", may_be_empty=size == "day_effects")
+    for name, size in {
+        "base": "2",
+        "shape": "cells+3",
+        "level": "terms",
+        "log_spread": "terms",
+        "log_noise": "noise_cells+3",
+        "skew": "2",
+        "tail": "1",
+        "low": "1",
+        "wild": "1",
+        "day_level": "day_effects",
+        "chance_curve": "cells+3",
+        "chance": "terms",
+        "day_chance": "day_effects",
+        "log_sigma": "1",
+        "never": "1",
+    }.items()
+}
 
 
 def write_margins(posterior: MarginsPosterior) -> State:
@@ -27,29 +102,25 @@ def write_margins(posterior: MarginsPosterior) -> State:
     }
     state = (
         write_population(posterior.population)
-        | stored("margins", layout.MARGINS, shared)
-        | stored("design", layout.DESIGN, posterior.freedom)
-        | stored(
-            "draws", layout.DRAWS | layout.MARGINS_DRAWS, posterior.by_chain, apart=("margins",)
-        )
+        | stored("margins", MARGINS, shared)
+        | write_design(posterior.freedom)
+        | stored("draws", layout.DRAWS | MARGINS_DRAWS, posterior.by_chain, apart=("margins",))
     )
     for at, shares in enumerate(days.references.values()):
-        state |= stored(f"days_{at}", layout.REFERENCE_DAYS, {"shares": shares})
+        state |= stored(f"days_{at}", REFERENCE_DAYS, {"shares": shares})
     for at, anchors in enumerate(covariates.anchors.values()):
         state |= stored(
-            f"axis_{at}", layout.COVARIATE_AXIS, {"values": anchors[:, 0], "places": anchors[:, 1]}
+            f"axis_{at}", COVARIATE_AXIS, {"values": anchors[:, 0], "places": anchors[:, 1]}
         )
     for at, margin in enumerate(posterior.margins):
         form = margin.form
         rows = np.vstack([margin.mode, margin.draws])
         law = next(key for key, law in LAWS.items() if law == form.law)
         constants = vars(form.scale) | vars(form.warp) | {"law": law}
-        constants |= {
-            entry.field: getattr(form, entry.field) for entry in layout.MARGIN_FORM.values()
-        }
+        constants |= {entry.field: getattr(form, entry.field) for entry in MARGIN_FORM.values()}
         state |= stored(
             f"feature_{at}",
-            layout.MARGIN_SCALE | layout.MARGIN_WARP | layout.MARGIN_FORM,
+            MARGIN_SCALE | MARGIN_WARP | MARGIN_FORM,
             constants,
         )
         state |= stored(f"parameters_{at}", _parameter_table(form), form.unpack(rows))
@@ -61,19 +132,16 @@ def read_margins(reader: Reader, **common: Any) -> MarginsPosterior:
         {}, np.ones(1, dtype=np.intp), np.ones(1), {}
     )
     reader.sizes["patterns"] = len(population.shares)
-    shared = reader.read("margins", layout.MARGINS)
+    shared = reader.read("margins", MARGINS)
     levels = dict(from_text(shared.pop("day_levels")))
     shares = [
-        reader.branch().read(f"days_{at}", layout.REFERENCE_DAYS)["shares"]
-        for at in range(len(levels))
+        reader.branch().read(f"days_{at}", REFERENCE_DAYS)["shares"] for at in range(len(levels))
     ]
     if list(map(len, shares)) != list(map(len, levels.values())):
         raise DamagedError("the reference days do not match their levels")
     days = Days(levels, dict(zip(levels, shares, strict=True)))
     anchors = {
-        key: np.column_stack(
-            list(reader.branch().read(f"axis_{at}", layout.COVARIATE_AXIS).values())
-        )
+        key: np.column_stack(list(reader.branch().read(f"axis_{at}", COVARIATE_AXIS).values()))
         for at, key in enumerate(population.numeric)
     }
     covariates = Covariates(dict(from_text(shared.pop("covariate_levels"))), anchors)
@@ -81,20 +149,20 @@ def read_margins(reader: Reader, **common: Any) -> MarginsPosterior:
         raise DamagedError("its covariates do not match its population")
     n_terms = covariates.basis(population.traits, len(population.shares)).shape[1]
     reader.sizes |= {"terms": n_terms, "day_effects": days.design.shape[1]}
-    by_chain = reader.read("draws", layout.DRAWS | layout.MARGINS_DRAWS)
+    by_chain = reader.read("draws", layout.DRAWS | MARGINS_DRAWS)
     chains = by_chain["tilt"].shape[:2]
     reader.sizes["all_draws"] = chains[0] * chains[1]
 
     forms, parts = [], []
     for at in range(len(common["labels"])):
         own, section = reader.branch(), f"feature_{at}"
-        scale = own.read(section, layout.MARGIN_SCALE)
+        scale = own.read(section, MARGIN_SCALE)
         form = Form(
             Scale(LAWS[scale.pop("law")], **scale),
-            Warp(**own.read(section, layout.MARGIN_WARP)),
+            Warp(**own.read(section, MARGIN_WARP)),
             days=days,
             n_effects=n_terms - 1,
-            **own.read(section, layout.MARGIN_FORM),
+            **own.read(section, MARGIN_FORM),
         )
         forms.append(form)
         parts.append(form.pack(own.read(f"parameters_{at}", _parameter_table(form))))
@@ -105,13 +173,11 @@ def read_margins(reader: Reader, **common: Any) -> MarginsPosterior:
         modes=rows[0],
         covariates=covariates,
         patterns=population,
-        freedom=Freedom(**reader.read("design", layout.DESIGN)),
+        freedom=read_design(reader),
         **shared,
         **common,
     )
 
 
 def _parameter_table(form: Form) -> Table:
-    return {
-        name: entry for name, entry in layout.MARGIN_PARAMETERS.items() if entry.field in form.sizes
-    }
+    return {name: entry for name, entry in MARGIN_PARAMETERS.items() if entry.field in form.sizes}

@@ -2,11 +2,51 @@
 
 import numpy as np
 
+from .._margins.posterior.freedom import Freedom
 from .._posterior.population import Population
 from .._replicates.levels import decode_levels
-from . import layout
-from .entries import DamagedError, Reader, State, stored
+from .entries import (
+    LIMITS,
+    NON_NEGATIVE,
+    POSITIVE,
+    SIMPLEX,
+    DamagedError,
+    Entry,
+    Reader,
+    State,
+    Table,
+    stored,
+)
 from .parameters import from_text, to_text
+
+# With covariates. Keys and levels are lists, as text from `parameters.to_text`.
+POPULATION: Table = {
+    "keys": Entry("keys", str),
+    "counts": Entry("counts", int, "patterns", POSITIVE),
+    "shares": Entry("shares", float, "patterns", SIMPLEX),
+}
+NUMERIC_COVARIATE: Table = {
+    "values": Entry("values", float, "patterns"),
+    "spans": Entry("spans", float, "patterns 2", LIMITS),
+}
+CATEGORICAL_COVARIATE: Table = {
+    "levels": Entry("levels", str),
+    "codes": Entry("codes", int, "patterns", NON_NEGATIVE),
+}
+
+# Which PSUs hold each pattern of covariates. Both are empty without a small design.
+DESIGN: Table = {
+    "strata": Entry("strata", int, "psus", NON_NEGATIVE, may_be_empty=True),
+    "presence": Entry("presence", bool, "patterns psus", may_be_empty=True),
+}
+
+
+def write_design(freedom: Freedom) -> State:
+    return stored("design", DESIGN, freedom)
+
+
+def read_design(reader: Reader) -> Freedom:
+    return Freedom(**reader.read("design", DESIGN))
 
 
 def write_population(population: Population | None) -> State:
@@ -14,15 +54,15 @@ def write_population(population: Population | None) -> State:
         return {}
     keys = to_text(list(population.traits))
     whole = {"keys": keys, "counts": population.counts, "shares": population.shares}
-    state = stored("population", layout.POPULATION, whole)
+    state = stored("population", POPULATION, whole)
     for at, (key, trait) in enumerate(population.traits.items()):
         if key in population.numeric:
             numbers = {"values": trait, "spans": population.spans[key]}
-            state |= stored(f"numbers_{at}", layout.NUMERIC_COVARIATE, numbers)
+            state |= stored(f"numbers_{at}", NUMERIC_COVARIATE, numbers)
         else:
             code = {level: code for code, level in enumerate(dict.fromkeys(trait))}
             levels = {"levels": to_text(list(code)), "codes": [code[level] for level in trait]}
-            state |= stored(f"levels_{at}", layout.CATEGORICAL_COVARIATE, levels)
+            state |= stored(f"levels_{at}", CATEGORICAL_COVARIATE, levels)
     return state
 
 
@@ -30,15 +70,15 @@ def read_population(reader: Reader) -> Population | None:
     """Gives the reader the size "patterns", if there is a population."""
     if not reader.has("population"):
         return None
-    whole = reader.read("population", layout.POPULATION)
+    whole = reader.read("population", POPULATION)
     traits: dict[str | int, np.ndarray] = {}
     spans = {}
     for at, key in enumerate(_distinct(whole["keys"])):
         if reader.has(f"numbers_{at}"):
-            numbers = reader.read(f"numbers_{at}", layout.NUMERIC_COVARIATE)
+            numbers = reader.read(f"numbers_{at}", NUMERIC_COVARIATE)
             traits[key], spans[key] = numbers["values"], numbers["spans"]
         else:
-            coded = reader.read(f"levels_{at}", layout.CATEGORICAL_COVARIATE)
+            coded = reader.read(f"levels_{at}", CATEGORICAL_COVARIATE)
             levels = _distinct(coded["levels"])
             if coded["codes"].max() >= len(levels):
                 raise DamagedError(f"levels_{at}.codes names a level that is not there")

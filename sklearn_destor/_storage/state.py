@@ -40,9 +40,11 @@ def read_state(state: State, source: str) -> tuple[dict[str, Any], Fitted | None
             params = decode(header["params"], state)
         if not isinstance(params, dict) or not all(isinstance(name, str) for name in params):
             raise DamagedError("its parameters have no names")
+        if header["version"] < 3:
+            params = {"shape": "free"} | params  # the only shape then, so a refit keeps it
         Roles.from_params(params)  # every answer reads them
         is_fitted = any("." in key for key in state)
-        return params, _read(Reader(state)) if is_fitted else None
+        return params, _read(Reader(state, header["version"])) if is_fitted else None
     except DamagedError as error:
         raise ValueError(f"{source} is damaged: {error}. Save the model again.") from error
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:

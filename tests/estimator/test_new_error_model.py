@@ -15,7 +15,7 @@ from sklearn_destor._error_models import ERROR_MODELS, ErrorModelTags
 from sklearn_destor._joint.models.joint import ERROR_LAWS
 from sklearn_destor._joint.models.location_scale import Multiplicative
 from sklearn_destor._margins.model.scales import LAWS, Law
-from sklearn_destor._storage.layout import JOINT_ERRORS
+from sklearn_destor._storage.joint import JOINT_ERRORS
 from sklearn_destor.plotting import ErrorModelDisplay
 
 SHORT = {"n_chains": 1, "n_warmup": 100, "max_iter": 60, "target_ess": None, "random_state": 0}

@@ -121,10 +121,10 @@ def test_a_stored_name_is_not_its_field_and_records_have_their_own_sizes():
     state = stored("a", table, Record(np.ones((2, 3))))
     state |= stored("b", table, Record(np.ones((2, 5))))
     assert list(state) == ["a.grid", "b.grid"]
-    reader = Reader(state, {"draws": 2})
+    reader = Reader(state, 3, {"draws": 2})
     assert [reader.branch().read(key, table)["renamed"].shape for key in "ab"] == [(2, 3), (2, 5)]
     with pytest.raises(DamagedError, match="the rest need"):
-        Reader(state, {"draws": 4}).branch().read("a", table)
+        Reader(state, 3, {"draws": 4}).branch().read("a", table)
     with pytest.raises(TypeError, match="no place for .'extra'."):
         stored("a", table, {"renamed": np.ones((2, 3)), "extra": 1})
 

@@ -12,8 +12,9 @@ from ..._posterior.population import Population
 from ..._replicates.container import Replicates
 from ..._replicates.weighting import carries_weight
 from ..._typing import Floats, Integers
-from ..model.covariates import Covariates, Term, find_covariates, find_population
+from ..model.covariates import Covariates, Term, find_covariates
 from ..model.days import Days, find_days
+from ..model.patterns import find_population
 
 _WEIGHT_BITS = 28  # so that weights in other units give the same seeded fit
 _LEAST_DIVISOR = 0.2  # so that a group whose weights tend to 0 still tends to have no say

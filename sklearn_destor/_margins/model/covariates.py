@@ -8,13 +8,12 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.linalg import helmert
 
-from ..._posterior.population import Population, Traits
+from ..._posterior.population import Traits
 from ..._replicates.weighting import weighted_quantile
 from ..._typing import Floats, Integers
 from . import splines
 from .days import level_codes
 
-_MOST_VALUES = 128  # of a number; more are binned, so that subjects share their densities
 _CURVE_CELLS = 16  # the narrowest then holds 1% of the population: about a year of age
 _ANCHORS = 9  # quantiles that shape a curve's axis; more would trace the sample's noise
 _INTERACTING_LEVELS = 8  # past this a curve for each level costs more than it can show
@@ -82,52 +81,17 @@ def find_covariates(traits: Traits, weights: Floats) -> Covariates:
     return Covariates(levels, anchors)
 
 
-def find_population(
-    covariates: Covariates, traits: Traits, weights: Floats
-) -> tuple[Population, Integers]:
-    """The distinct patterns of covariates, and each subject's."""
-    patterns = np.zeros(len(weights), dtype=np.intp)
-    codes = {}
-    for key, trait in traits.items():
-        if key in covariates.levels:
-            codes[key] = level_codes(trait, covariates.levels[key], f"Covariate {key!r}")
-        else:
-            codes[key] = _bins(trait, weights)
-        patterns = np.unique(patterns * (codes[key].max() + 1) + codes[key], return_inverse=True)[1]
-    first = np.unique(patterns, return_index=True)[1]
-    values, spans = {key: trait[first] for key, trait in traits.items()}, {}
-    for key in covariates.anchors:
-        order = np.argsort(traits[key])
-        starts = np.flatnonzero(np.diff(codes[key][order], prepend=-1))
-        ends = traits[key][order][[starts, np.append(starts[1:], len(order)) - 1]].T
-        means = np.bincount(codes[key], traits[key]) / np.bincount(codes[key])
-        values[key], spans[key] = (
-            np.clip(means, *ends.T)[codes[key][first]],
-            ends[codes[key][first]],
-        )
-    shares = np.bincount(patterns, weights) / weights.sum()
-    return Population(values, np.bincount(patterns), shares, spans), patterns
-
-
-def _even_places(count: int) -> tuple[Floats, Floats]:
+def even_places(count: int) -> tuple[Floats, Floats]:
     """Even places on a curve's axis, and the population's share below each."""
     places = np.linspace(0, 1, count)
     return places, np.sin(np.pi / 2 * places) ** 2
 
 
 def _anchors(values: Floats, weights: Floats) -> Floats:
-    places, shares = _even_places(_ANCHORS)
+    places, shares = even_places(_ANCHORS)
     distinct, codes = np.unique(weighted_quantile(values, shares, weights), return_inverse=True)
     places = np.bincount(codes, places) / np.bincount(codes)
     return np.column_stack([distinct, (places - places[0]) / np.ptp(places)])
-
-
-def _bins(values: Floats, weights: Floats) -> Integers:
-    distinct, codes = np.unique(values, return_inverse=True)
-    if len(distinct) <= _MOST_VALUES:
-        return codes
-    edges = weighted_quantile(values, _even_places(_MOST_VALUES + 1)[1][1:-1], weights)
-    return np.unique(np.searchsorted(edges, values), return_inverse=True)[1]
 
 
 def _contrasts(trait: np.ndarray, levels: list[Any], key: Any) -> Term:

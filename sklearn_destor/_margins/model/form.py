@@ -34,6 +34,10 @@ class Form:
     most_never: float = 0.0
 
     @property
+    def shape(self) -> str:
+        return "free"
+
+    @property
     def law(self) -> Law:
         return self.scale.law
 

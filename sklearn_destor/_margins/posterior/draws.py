@@ -15,14 +15,13 @@ from ..._replicates.container import Replicates
 from ..._sampling.threads import Workers
 from ..._typing import Floats, Integers
 from ..model.covariates import Covariates
-from ..model.errors import errors_at
 from ..model.form import Form
 from .correlation import pearson_correlations
 from .freedom import Freedom
 from .groups import Groups, find_groups
 from .margin import TOLERANCE, Margin, tilted
 from .masses import Masses
-from .noise import Days, simulate_cells, typical_amounts
+from .noise import Days, noise_sds, simulate_cells
 from .subjects import integrate_subjects, known_correlations
 
 _JOINT_GROUPS = 24  # for what needs all the features' groups to be the same
@@ -56,6 +55,10 @@ class MarginsPosterior(Posterior):
     @property
     def feature_error_models(self) -> list[str]:
         return [form.law.name for form in self.forms]
+
+    @property
+    def feature_shapes(self) -> list[str]:
+        return [form.shape for form in self.forms]
 
     @property
     def episodic(self) -> NDArray[np.bool_]:
@@ -170,19 +173,12 @@ class MarginsPosterior(Posterior):
         )
 
     def noise_sd(self, x: Floats, draws: Integers) -> Floats:
-        sds = []
-        for at, margin in enumerate(self.margins):
-            form, g = margin.form, margin.form.scale.to_g(x[:, at])
-            if form.is_food:
-                g = typical_amounts(margin.at_mode(), x[:, at], self._groups(at))
-            sd = np.sqrt(
-                errors_at(form, margin.take(draws).parameters, form.warp.to_u(g)[None]).variance
-            )
-            sds.append(
-                np.broadcast_to(sd, (len(draws), len(x)))
-                * (1 if form.law.is_log else form.scale.unit)
-            )
-        return np.dstack(sds)
+        return np.dstack(
+            [
+                noise_sds(margin, x[:, at], self._groups(at), draws)
+                for at, margin in enumerate(self.margins)
+            ]
+        )
 
     def on_noise_scale(self, data: Replicates) -> Replicates:
         values = data.values.copy()
@@ -299,8 +295,7 @@ class MarginsPosterior(Posterior):
         )
         values = normals @ factor.T if factor.ndim == 2 else (factor @ normals[..., None])[..., 0]
         for at in groups:
-            margin = self.margins[at]
-            known = sds[:, at] if sds is not None and margin.form.law.is_known else None
+            margin, known = self.margins[at], None if sds is None else sds[:, at]
             days = Days(owners, kinds, values[:, at], known)
             values[:, at] = simulate_cells(margin.take([draw]), x[:, at], groups[at], days, rng)
         return values

@@ -7,7 +7,7 @@ from scipy.special import ndtr
 
 from ..._typing import Floats, Integers
 from ..model import eating
-from ..model.errors import ErrorCurves, day_shifts, normal_errors, wild_gaps
+from ..model.errors import ErrorCurves, day_shifts, errors_at, normal_errors, wild_gaps
 from ..model.form import log_shape
 from .groups import Groups
 from .margin import Margin
@@ -40,7 +40,7 @@ def simulate_cells(
         eaten &= rng.random(len(eaten)) < ndtr(habits[days.owners] + effects[days.kinds])
     g = np.where(np.isfinite(g), g, 0)[days.owners]
     errors = ErrorCurves(form, parameters).at(form.warp.to_u(g))
-    if days.sds is not None:
+    if days.sds is not None and form.law.is_known:
         errors = normal_errors(days.sds / scale.unit)
     w = scale.to_w(
         g + day_shifts(form, parameters)[0, days.kinds] + errors.gaps(form.law, days.scores)
@@ -51,6 +51,14 @@ def simulate_cells(
         is_low = (rng.random(len(w)) < errors.low_share) | (w <= scale.low)
         w = np.where(is_low, scale.low / 2 * form.is_food, w)
     return np.where(eaten, w, 0)
+
+
+def noise_sds(margin: Margin, x: Floats, groups: Groups, draws: Integers) -> Floats:
+    form, g = margin.form, margin.form.scale.to_g(x)
+    if form.is_food:
+        g = typical_amounts(margin.at_mode(), x, groups)
+    sd = np.sqrt(errors_at(form, margin.take(draws).parameters, form.warp.to_u(g)[None]).variance)
+    return np.broadcast_to(sd, (len(draws), len(x))) * (1 if form.law.is_log else form.scale.unit)
 
 
 def typical_amounts(margin: Margin, x: Floats, groups: Groups) -> Floats:
