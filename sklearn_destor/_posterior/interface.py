@@ -81,6 +81,12 @@ class Posterior(ABC):
         Without `normalised` only the expected x is wanted, under the likelihood that was fitted.
         """
 
+    def sample_subjects(
+        self, data: Replicates, n_draws: int, rng: np.random.Generator, team: Workers
+    ) -> Floats:
+        """True values from each subject's posterior: (n, n_draws, d)."""
+        raise NotImplementedError("This engine cannot draw from a subject's posterior.")
+
     @abstractmethod
     def noise_sd(self, x: Floats, draws: Integers) -> Floats:
         """The SD of a replicate, or of its log where `log_noise`, at (n, d) x: (draws, n, d)."""

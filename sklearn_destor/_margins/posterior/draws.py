@@ -16,6 +16,7 @@ from ..._sampling.threads import Workers
 from ..._typing import Floats, Integers
 from ..model.covariates import Covariates
 from ..model.form import Form
+from . import subjects
 from .correlation import pearson_correlations
 from .freedom import Freedom
 from .groups import Groups, find_groups
@@ -171,6 +172,13 @@ class MarginsPosterior(Posterior):
         return integrate_subjects(
             self.margins, (self.correlation, self.error_correlation), basis, data, team
         )
+
+    def sample_subjects(
+        self, data: Replicates, n_draws: int, rng: np.random.Generator, team: Workers
+    ) -> Floats:
+        basis = self.covariates.basis(data.subject_traits, data.n_subjects)
+        correlations = self.correlation, self.error_correlation
+        return subjects.sample_subjects(self.margins, correlations, basis, data, n_draws, rng, team)
 
     def noise_sd(self, x: Floats, draws: Integers) -> Floats:
         return np.dstack(
