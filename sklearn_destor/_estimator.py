@@ -418,10 +418,44 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
         ndarray of shape (n_rows, n_features) for a table, else (n_subjects, n_features)
         """
         data = self._read(X, groups, None, error_covariance)
-        expected = self._integrate(data, normalised=False)[1]
-        if data.row_subjects is None:
-            return expected
-        return np.where(data.row_subjects[:, None] < 0, np.nan, expected[data.row_subjects])
+        return _by_row(self._integrate(data, normalised=False)[1], data)
+
+    def sample_subjects(
+        self,
+        X: Any,
+        n_draws: int,
+        random_state: RandomStateLike = None,
+        *,
+        groups: Any = None,
+        error_covariance: Any = None,
+    ) -> Floats:
+        """Draw each subject's true values from its posterior, given its replicates and covariates.
+
+        Average a function of the draws to get its expected value for each subject, such as the
+        log of an intake, a ratio, or the chance of lying under a requirement. That average is the
+        right regressor for an outcome. A single draw is not: it knows nothing of the outcome, so
+        its slope is too flat. As in `transform`, the margins engine holds the parameters at their
+        mode, and the model may have at most 20 features.
+
+        Parameters
+        ----------
+        X : replicates, in any of the four forms
+        n_draws : int
+            With 200, Monte Carlo error flattens a slope by about 1% or less.
+        random_state : int, RandomState, Generator or None, default=None
+        groups, error_covariance
+            As in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_draws, n_features) for a table, else (n_subjects, ...)
+            The rows of one subject hold the same draws.
+        """
+        check_scalar(n_draws, "n_draws", Integral, min_val=1)
+        data, rng = self._read(X, groups, None, error_covariance), as_generator(random_state)
+        posterior = self._posterior_for(data)
+        with workers(self.n_jobs) as team:
+            return _by_row(posterior.sample_subjects(data, int(n_draws), rng, team), data)
 
     @refuses_sample_weight
     def fit_transform(
@@ -533,11 +567,18 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
         return screen_codes(data, keep_cells=keep_cells)
 
     def _integrate(self, data: Replicates, normalised: bool = True) -> tuple[Floats, Floats]:
+        posterior = self._posterior_for(data)
+        with workers(self.n_jobs) as team:
+            return posterior.integrate(data, team, normalised=normalised)
+
+    def _posterior_for(self, data: Replicates) -> Posterior:
+        """The posterior, once it is clear that it applies to these subjects."""
         posterior = self._fit.posterior
         if posterior.n_features > posterior.max_scored_features:
             raise ValueError(
-                f"score and transform take at most {posterior.max_scored_features} features, but "
-                f"this model has {posterior.n_features}. Fit just the features that they need."
+                "score, transform and sample_subjects take at most "
+                f"{posterior.max_scored_features} features, but this model has "
+                f"{posterior.n_features}. Fit just the features that they need."
             )
         if self._seen["has_error_covariance"] and data.error_covariance is None:
             raise ValueError(
@@ -551,8 +592,7 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
             )
         posterior.require_measurable(data)
         self._warn_of_extrapolation(data.subject_traits)
-        with workers(self.n_jobs) as team:
-            return posterior.integrate(data, team, normalised=normalised)
+        return posterior
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model to a versioned file of plain arrays, atomically.
@@ -612,6 +652,15 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
         tags.estimator_type = "density_estimator"
         tags.input_tags.three_d_array = True
         return tags
+
+
+def _by_row(by_subject: Floats, data: Replicates) -> Floats:
+    """For a table, give each row its subject's result, or NaN if the row has no subject."""
+    if data.row_subjects is None:
+        return by_subject
+    by_row = by_subject[data.row_subjects]
+    by_row[data.row_subjects < 0] = np.nan
+    return by_row
 
 
 class FittedView(NamedTuple):

@@ -15,7 +15,7 @@ from ..models.quantiles import QuantileTable
 from ..models.scale import Scale
 from .density import log_density, marginal_log_densities
 from .marginal import Marginal
-from .subjects import integrate_subjects
+from .subjects import integrate_subjects, sample_subjects
 
 _EXACT_QUANTILES = 8  # more than this many come from the table, which is far quicker
 _TABLE_TAIL = 1e-4  # the table is too coarse for a smaller tail
@@ -81,6 +81,11 @@ class JointPosterior(Posterior):
         self, data: Replicates, team: Workers, *, normalised: bool = True
     ) -> tuple[Floats, Floats]:
         return integrate_subjects(self, data, team, normalised=normalised)
+
+    def sample_subjects(
+        self, data: Replicates, n_draws: int, rng: np.random.Generator, team: Workers
+    ) -> Floats:
+        return sample_subjects(self, data, n_draws, rng, team)
 
     def noise_sd(self, x: Floats, draws: Integers) -> Floats:
         return self.errors.noise_sd(x / self.unit, self.select(draws))

@@ -4,7 +4,8 @@ Importance sampling with quasi-random points that all subjects share. The propos
 distribution, first fitted at the subject's mode and then matched to its moments. Subjects that
 it suits badly are redone with more points. A subject with an outlying replicate can have separate
 modes, an extreme true value or an extreme error, and then gets a proposal at each. Nothing depends
-on the other subjects, so results do not change with their order or number.
+on the other subjects, so results do not change with their order or number. The same proposals
+serve to draw true values from each subject's posterior.
 """
 
 from __future__ import annotations
@@ -22,6 +23,7 @@ from ..._kernels import kernels
 from ..._kernels.packing import from_lanes, pack_replicates, to_lanes
 from ..._random import sobol
 from ..._replicates.container import Replicates
+from ..._sampling.independence import sample_independence_chains, warn_if_stuck
 from ..._sampling.threads import Workers
 from ..._typing import Floats, Integers
 from ..._warnings import ModelFitWarning, warn
@@ -88,18 +90,13 @@ def integrate_subjects(
         return _exact_subjects(posterior, data, team)
     scale, errors = posterior.scale, posterior.errors
     is_default, effort = effort is None, effort or default_effort(scale.n_features)
-    working = data.with_values(to_working_units(data.values, scale.unit))
-    inside = scale.reach[:, 0] + _START_INSET, scale.reach[:, 1] - _START_INSET
-    own = np.nan_to_num(np.clip(scale.to_u(working.means()), *inside))
-    starts = scale.u_to_position(np.clip(_STARTS[:, None, None] * own, *inside))
-    prepared = working.with_values(errors.prepare(working, posterior.labels))
+    prepared, starts = _prepare(posterior, data)
     draws = posterior.parameters(posterior.spaced(effort.n_draws))
     scores, effective = np.empty((2, data.n_subjects))
-    means, has_modes = np.empty(own.shape), np.empty(data.n_subjects, dtype=bool)
+    means, has_modes = np.empty(starts.shape[1:]), np.empty(data.n_subjects, dtype=bool)
 
     def integrate(subjects: Integers, effort: Effort, n_proposals: int) -> None:
-        part = prepared.take(subjects)
-        batch = _Batch(posterior, pack_replicates(part.values, part.counts), normalised, team)
+        batch = _Batch(posterior, prepared.take(subjects), normalised, team)
         results = batch.integrate(starts[:, subjects], draws, effort, n_proposals)
         for array, result in zip((scores, effective, means, has_modes), results, strict=True):
             array[subjects] = result[: len(subjects)]
@@ -135,6 +132,43 @@ def integrate_subjects(
     return scores, np.clip(means * scale.unit, *scale.bounds.T)
 
 
+def sample_subjects(
+    posterior: JointPosterior,
+    data: Replicates,
+    n_draws: int,
+    rng: np.random.Generator,
+    team: Workers,
+) -> Floats:
+    """True values from each subject's posterior, in the user's units: (n, n_draws, d)."""
+    if posterior.exact_rows:
+        return np.repeat(data.means()[:, None], n_draws, axis=1)
+    scale, effort = posterior.scale, default_effort(posterior.n_features)
+    prepared, starts = _prepare(posterior, data)
+    draws, seed = posterior.parameters(posterior.spaced(effort.n_draws)), int(rng.integers(2**62))
+    x = np.empty((data.n_subjects, n_draws, scale.n_features))
+
+    def sample(subjects: Integers) -> None:
+        batch = _Batch(posterior, prepared.take(subjects), False, team)
+        own_rng = np.random.default_rng([seed, subjects[0]])
+        positions = batch.sample(starts[:, subjects], draws, effort, n_draws, own_rng)
+        x[subjects] = scale.to_user(scale.position_to_u(positions[: len(subjects)].mT))
+
+    order = np.argsort(data.counts, kind="stable")
+    team.map(sample, np.split(order, range(_SUBJECTS_AT_ONCE, len(order), _SUBJECTS_AT_ONCE)))
+    warn_if_stuck(x)
+    return x
+
+
+def _prepare(posterior: JointPosterior, data: Replicates) -> tuple[Replicates, Floats]:
+    """The data as the kernels take them, and the (starts, n, d) positions to seek modes from."""
+    scale = posterior.scale
+    working = data.with_values(to_working_units(data.values, scale.unit))
+    inside = scale.reach[:, 0] + _START_INSET, scale.reach[:, 1] - _START_INSET
+    own = np.nan_to_num(np.clip(scale.to_u(working.means()), *inside))
+    starts = scale.u_to_position(np.clip(_STARTS[:, None, None] * own, *inside))
+    return working.with_values(posterior.errors.prepare(working, posterior.labels)), starts
+
+
 def _unsure_message(data: Replicates, unsure: NDArray[np.bool_]) -> str:
     return (
         f"The integral over the true values is imprecise for {unsure.sum()} of {len(unsure)} "
@@ -146,9 +180,10 @@ def _unsure_message(data: Replicates, unsure: NDArray[np.bool_]) -> str:
 
 class _Batch:
     def __init__(
-        self, posterior: JointPosterior, blocks: kernels.Blocks, normalised: bool, team: Workers
+        self, posterior: JointPosterior, data: Replicates, normalised: bool, team: Workers
     ) -> None:
         self.scale, self.team = posterior.scale, team
+        blocks = pack_replicates(data.values, data.counts)
         population, likelihood = (
             posterior.population_model.kernel(),
             posterior.errors.kernel(normalised),
@@ -168,6 +203,43 @@ class _Batch:
         Returns, by subject and padding: the log integral, the effective number of points, the
         mean of x, and whether a later start found a mode that the first one missed.
         """
+        centres, factors, has_modes = self._proposals(starts, draws, effort, n_proposals)
+        d, seed = self.scale.n_features, len(effort.widenings)
+        points = _points(d, len(draws), effort.points_per_draw, seed)
+        log_sums, effective, _, _, x = self._weigh(centres, factors, draws, points, False)
+        log_means = log_sums + _log_det(factors) - np.log(points[1].size)
+        shares = softmax(log_means, axis=0)
+        return (
+            logsumexp(log_means, axis=0),
+            1 / np.sum(shares**2 / effective, axis=0),
+            np.sum(shares[..., None] * x, axis=0),
+            has_modes,
+        )
+
+    def sample(
+        self, starts: Floats, draws: Floats, effort: Effort, n_draws: int, rng: np.random.Generator
+    ) -> Floats:
+        """Positions, by subject and padding: (subjects, d, n_draws).
+
+        Each step proposes one of the parameters' `draws` too, so the chains average over them.
+        """
+        centres, factors, _ = self._proposals(starts, draws, effort, len(starts))
+
+        def log_target(positions: Floats) -> Floats:
+            values = []
+            for lanes in np.moveaxis(to_lanes(np.clip(positions, 0, self.scale.n_cells)), 2, 0):
+                self.team.checkpoint(0)
+                parameters = draws[rng.integers(len(draws))]
+                values.append(from_lanes(self.target.log_posterior(parameters, lanes.copy())[2]))
+            is_on_grid = np.all((positions > 0) & (positions < self.scale.n_cells), axis=1)
+            return np.where(is_on_grid, np.transpose(values), -np.inf)
+
+        return sample_independence_chains(log_target, centres, factors, n_draws, rng)
+
+    def _proposals(
+        self, starts: Floats, draws: Floats, effort: Effort, n_proposals: int
+    ) -> tuple[Floats, Floats, NDArray[np.bool_]]:
+        """Their centres and Cholesky factors, and which subjects have more than one mode."""
         d, typical = self.scale.n_features, draws.mean(axis=0)
         modes = [self._fit_modes(from_lanes(to_lanes(start)), typical) for start in starts]
         centres, factors, peaks = map(np.array, zip(*modes, strict=True))
@@ -184,16 +256,7 @@ class _Batch:
         for seed, widening in enumerate(effort.widenings):
             points = _points(d, len(few_draws), effort.adapting_points // len(few_draws), seed)
             centres, factors = self._adapt(centres, factors * np.sqrt(widening), few_draws, points)
-        points = _points(d, len(draws), effort.points_per_draw, len(effort.widenings))
-        log_sums, effective, _, _, x = self._weigh(centres, factors, draws, points, False)
-        log_means = log_sums + _log_det(factors) - np.log(points[1].size)
-        shares = softmax(log_means, axis=0)
-        return (
-            logsumexp(log_means, axis=0),
-            1 / np.sum(shares**2 / effective, axis=0),
-            np.sum(shares[..., None] * x, axis=0),
-            has_modes,
-        )
+        return centres, factors, has_modes
 
     def _adapt(
         self, centres: Floats, factors: Floats, draws: Floats, points: tuple[Floats, Floats]

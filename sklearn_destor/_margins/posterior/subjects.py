@@ -1,8 +1,9 @@
-"""Each subject's likelihood and expected x, with the features joined by both copulas.
+"""Each subject's likelihood and posterior, with the features joined by both copulas.
 
 The likelihood is the product of the features' own, times the mean of the copulas' densities over
-the features' own posteriors. In those posteriors' normal scores t the integrand is nearly normal,
-so a few quasi-random points from a matching normal law give the mean.
+the features' own posteriors. In those posteriors' normal scores t the integrand is nearly normal.
+So a matching normal distribution serves as the proposal, both for importance sampling of that mean
+and for drawing true values.
 """
 
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from scipy.special import logsumexp, ndtr, ndtri, softmax
 
 from ..._random import sobol
 from ..._replicates.container import Replicates
+from ..._sampling.independence import sample_independence_chains, warn_if_stuck
 from ..._sampling.threads import Workers
 from ..._typing import Floats, Integers
 from ..._warnings import ModelFitWarning, warn
@@ -56,12 +58,7 @@ def integrate_subjects(
 
     def integrate(subjects: Integers) -> tuple[Floats, Floats, Floats]:
         part = data.take(subjects)
-        kinds, own, rows = margins[0].form.days.kinds(part), [], []
-        for feature, model in enumerate(models):
-            team.checkpoint(0)
-            cells = read_cells(part, feature, model.form.scale, kinds)
-            own.append(model.posterior(cells, subjects))
-            rows.append(cells.rows)
+        own, rows = _own_posteriors(models, part, subjects, team)
         logs = np.sum([one.log_likelihood for one in own], axis=0)
         means = np.column_stack([one.mean for one in own])
         if d == 1:
@@ -70,10 +67,8 @@ def integrate_subjects(
         gain, shift, effective = _Joint(tables, part, *correlations).integrate(normals, team)
         return logs + gain, means + shift, effective
 
-    n_rows = min(_ROWS_AT_ONCE, _NODES_AT_ONCE // max(model.n_nodes for model in models))
-    blocks = np.cumsum(np.maximum(data.counts, 1)) // n_rows
-    parts = np.split(np.arange(data.n_subjects), np.flatnonzero(np.diff(blocks)) + 1)
-    logs, means, effective = map(np.concatenate, zip(*team.map(integrate, parts), strict=True))
+    results = team.map(integrate, _blocks(models, data))
+    logs, means, effective = map(np.concatenate, zip(*results, strict=True))
     if (rough := np.sum(effective < _FEW_POINTS)) > _TOLERATED * len(logs):
         warn(
             f"For {rough} of {len(logs)} subjects the integral over x is rough, so their scores "
@@ -84,16 +79,74 @@ def integrate_subjects(
     return logs, np.clip(means, *np.transpose([margin.form.bounds for margin in margins]))
 
 
+def sample_subjects(
+    margins: list[Margin],
+    correlations: tuple[Floats, Floats],
+    basis: Floats,
+    data: Replicates,
+    n_draws: int,
+    rng: np.random.Generator,
+    team: Workers,
+) -> Floats:
+    """True values from each subject's posterior: (subjects, n_draws, d)."""
+    models, seed = [OwnModel(margin, basis) for margin in margins], int(rng.integers(2**62))
+    x = np.empty((data.n_subjects, n_draws, len(models)))
+
+    def sample(subjects: Integers) -> None:
+        part, own_rng = data.take(subjects), np.random.default_rng([seed, subjects[0]])
+        own, rows = _own_posteriors(models, part, subjects, team)
+        if len(models) == 1:
+            t: Floats = own_rng.standard_normal((len(subjects), 1, n_draws))
+        else:
+            joint = _Joint(_tabulate(own, rows, part), part, *correlations)
+            t = joint.sample(n_draws, own_rng, team)
+        for feature, one in enumerate(own):
+            places = _places(one, t[:, feature])
+            # Those who never eat a food have exactly 0, which interpolation must not blur.
+            never_eats = _look_up(one.x, np.round(places)) == 0
+            x[subjects, :, feature] = np.where(never_eats, 0, _look_up(one.x, places))
+
+    team.map(sample, _blocks(models, data))
+    if len(models) > 1:
+        warn_if_stuck(x)
+    return np.clip(x, *np.transpose([margin.form.bounds for margin in margins]))
+
+
+def _blocks(models: list[OwnModel], data: Replicates) -> list[Integers]:
+    """The subjects, in runs that are short enough to bound the memory."""
+    n_rows = min(_ROWS_AT_ONCE, _NODES_AT_ONCE // max(model.n_nodes for model in models))
+    blocks = np.cumsum(np.maximum(data.counts, 1)) // n_rows
+    return np.split(np.arange(data.n_subjects), np.flatnonzero(np.diff(blocks)) + 1)
+
+
+def _own_posteriors(
+    models: list[OwnModel], part: Replicates, subjects: Integers, team: Workers
+) -> tuple[list[OwnPosterior], list[Integers]]:
+    """For each feature, the posteriors from its cells alone, and the rows that have a cell."""
+    kinds, own, rows = models[0].form.days.kinds(part), [], []
+    for feature, model in enumerate(models):
+        team.checkpoint(0)
+        cells = read_cells(part, feature, model.form.scale, kinds)
+        own.append(model.posterior(cells, subjects))
+        rows.append(cells.rows)
+    return own, rows
+
+
+def _places(own: OwnPosterior, t: Floats) -> Floats:
+    """Where among its nodes each posterior has the normal scores t, as fractional indices."""
+    sums = np.cumsum(np.pad(own.masses, ((0, 0), (1, 0))), axis=1)
+    edges = ndtri(np.clip(sums / sums[:, -1:], ndtr(-7.0), ndtr(7.0)))
+    numbers = np.tile(np.arange(edges.shape[1]) - 0.5, len(edges))
+    lifts = 100 * np.arange(len(edges))[:, None]  # so that one interpolation serves all subjects
+    return np.interp(np.clip(t, _T[0], _T[-1]) + lifts, (edges + lifts).ravel(), numbers)
+
+
 def _tabulate(own: list[OwnPosterior], rows: list[Integers], data: Replicates) -> _Tables:
     n, d, owners = data.n_subjects, len(own), data.owners
     scores, x = np.empty((2, n, d, len(_T)))
     error_scores, links = np.zeros((len(owners), d, len(_T))), np.zeros((len(owners), d))
-    lifts = 100 * np.arange(n)[:, None]  # so that one interpolation serves all the subjects
     for feature, (one, cells) in enumerate(zip(own, rows, strict=True)):
-        sums = np.cumsum(np.pad(one.masses, ((0, 0), (1, 0))), axis=1)
-        edges = ndtri(np.clip(sums / sums[:, -1:], ndtr(-7.0), ndtr(7.0)))
-        numbers = np.tile(np.arange(edges.shape[1]) - 0.5, n)
-        places = np.interp(_T + lifts, (edges + lifts).ravel(), numbers)
+        places = _places(one, _T)
         scores[:, feature], x[:, feature] = _look_up(one.scores, places), _look_up(one.x, places)
         if one.links.any():
             error_scores[cells, feature] = _look_up(one.error_scores, places[owners[cells]])
@@ -131,9 +184,30 @@ class _Joint:
         centre, covariance = self._normal_law()
         factor = _WIDENING * np.linalg.cholesky(covariance)
         t = centre[..., None] + factor @ normals
+        logs = self._log_density(t, team) + np.sum(normals**2, axis=0) / 2
+        total = logsumexp(logs, axis=1)
+        weights = np.exp(logs - total[:, None])
+        log_volume = np.linalg.slogdet(factor)[1] - np.log(normals.shape[1])
+        # The same table without the copulas, so that its interpolation error cancels.
+        fine = np.linspace(_T[0], _T[-1], 4 * len(_T) - 3)
+        interpolation = np.array([np.interp(fine, _T, unit) for unit in np.eye(len(_T))])
+        alone = self.tables.x @ (interpolation @ softmax(-(fine**2) / 2))
+        joined = np.vecdot(_look_up(self.tables.x, (t - _T[0]) / _STEP), weights[:, None])
+        return total + log_volume + self.constant, joined - alone, 1 / np.sum(weights**2, axis=1)
+
+    def sample(self, n_draws: int, rng: np.random.Generator, team: Workers) -> Floats:
+        """Draws of t: (subjects, d, n_draws)."""
+        centre, covariance = self._normal_law()
+        factor = np.linalg.cholesky(covariance)
+        return sample_independence_chains(
+            lambda t: self._log_density(t, team), centre[None], factor[None], n_draws, rng
+        )
+
+    def _log_density(self, t: Floats, team: Workers) -> Floats:
+        """The log posterior at (subjects, d, points) scores t, up to a constant."""
         places, owners = (t - _T[0]) / _STEP, self.data.owners
         z = _look_up(self.tables.scores, places)
-        logs = np.sum(normals**2 - t**2 - z * ((self.precision - self.identity) @ z), axis=1) / 2
+        logs = -np.sum(t**2 + z * ((self.precision - self.identity) @ z), axis=1) / 2
         for rows in np.array_split(np.arange(len(owners)), 1 + len(owners) // (2 * _ROWS_AT_ONCE)):
             team.checkpoint(0)
             e = _look_up(self.tables.error_scores[rows], places[owners[rows]])
@@ -141,20 +215,7 @@ class _Joint:
             starts = np.flatnonzero(np.diff(owners[rows], prepend=-1))
             if len(starts):
                 logs[owners[rows][starts]] -= np.add.reduceat(by_row, starts) / 2
-        total = logsumexp(logs, axis=1)
-        weights = np.exp(logs - total[:, None])
-        volume = np.log(np.diagonal(factor, axis1=1, axis2=2)).sum(axis=1) - np.log(
-            normals.shape[1]
-        )
-        # The same table without the copulas, so that its interpolation error cancels.
-        fine = np.linspace(_T[0], _T[-1], 4 * len(_T) - 3)
-        alone = np.array([np.interp(fine, _T, unit) for unit in np.eye(len(_T))]) @ softmax(
-            -(fine**2) / 2
-        )
-        shift = (_look_up(self.tables.x, places) @ weights[..., None])[
-            ..., 0
-        ] - self.tables.x @ alone
-        return total + volume + self.constant, shift, 1 / np.sum(weights**2, axis=1)
+        return logs
 
     def _normal_law(self) -> tuple[Floats, Floats]:
         """Newton steps, with each score replaced by its regression on t under the current law."""
