@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from .._replicates.rounding import is_zero
+from .._warnings import warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,31 +19,44 @@ class Cycle(NamedTuple):
     pattern: str  # of its files' names
     years: float = 2  # of data collection, by which CDC pools weights
     weight: str = "WTDRD1"
+    oldest: int = 80  # CDC gives this age to everyone who is older
+
+    def file_name(self, part: str) -> str:
+        return f"{self.pattern.format(part)}.XPT"
 
 
 _OVERLAPPING = (
     Cycle("2017-2018", "{}_J"),
     Cycle("2017-March 2020", "P_{}", years=3.2, weight="WTDRD1PP"),
 )
+AFTER_PANDEMIC = Cycle("August 2021-August 2023", "{}_L")
 _CYCLES = (
-    *(Cycle(f"{2003 + 2 * i}-{2004 + 2 * i}", f"{{}}_{end}") for i, end in enumerate("CDEFGHI")),
+    Cycle("2003-2004", "{}_C", oldest=85),
+    Cycle("2005-2006", "{}_D", oldest=85),
+    *(Cycle(f"{2007 + 2 * i}-{2008 + 2 * i}", f"{{}}_{end}") for i, end in enumerate("EFGHI")),
     *_OVERLAPPING,
-    Cycle("August 2021-August 2023", "{}_L"),
+    AFTER_PANDEMIC,
 )
-_PARTS = ("DEMO", "DR1TOT", "DR2TOT")
+_REQUIRED = ("DEMO", "DR1TOT", "DR2TOT")
+_PARTS = (*_REQUIRED, "BMX", "DSQTOT")  # the last two hold body measures and supplements
 _FILE_NAME = re.compile(rf"(P_)?({'|'.join(_PARTS)})(_[A-Z])?\.XPT")
+# One of those names within another, as after a second download, or in an archive.
+_NEAR_NAME = re.compile(rf"(?<![A-Z])(P[-_ ])?({'|'.join(_PARTS)})([-_ ]?[A-Z])?(?![A-Z])")
+_DOCUMENTS = (".HTM", ".HTML", ".PDF", ".PY", ".R", ".IPYNB", ".MD")
+_EXAMPLE = "such as DEMO_J.XPT, DR1TOT_J.XPT and DR2TOT_J.XPT"
 _RECORD_BYTES = 80  # a transport file is padded to a whole number of these
 
 
-def find_cycles(folder: Path) -> dict[Cycle, list[Path]]:
-    """Each cycle that the folder holds, with its DEMO, DR1TOT and DR2TOT file."""
+def find_cycles(folder: Path) -> dict[Cycle, dict[str, Path]]:
+    """Each cycle that the folder holds, with the paths of its files by part, such as "DEMO"."""
     paths = _files_by_name(folder)
     cycles = {}
     for cycle in _CYCLES:
-        names = [f"{cycle.pattern.format(part)}.XPT" for part in _PARTS]
+        names = [cycle.file_name(part) for part in _REQUIRED]
         if any(name in paths for name in names):
             cycles[cycle] = names
-    if unknown := sorted(set(paths).difference(*cycles.values())):
+    essential = {name for name in paths if any(part in name for part in _REQUIRED)}
+    if unknown := sorted(essential.difference(*cycles.values())):
         raise ValueError(
             f"{paths[unknown[0]]} is not from a cycle that can be read. Those are "
             f"{_CYCLES[0].name}, the first to publish two recalls, to {_CYCLES[-1].name}. Move it "
@@ -58,21 +72,39 @@ def find_cycles(folder: Path) -> dict[Cycle, list[Path]]:
             f"{folder} lacks {', '.join(missing)}. Each cycle needs its DEMO, DR1TOT and DR2TOT "
             "file: download what is missing from CDC, or move the rest of that cycle away."
         )
-    return {cycle: [paths[name] for name in names] for cycle, names in cycles.items()}
+    if not cycles:
+        raise FileNotFoundError(f"{folder} holds none of CDC's files of recalls, {_EXAMPLE}.")
+    return {
+        cycle: {part: paths[name] for part in _PARTS if (name := cycle.file_name(part)) in paths}
+        for cycle in cycles
+    }
 
 
 def _files_by_name(folder: Path) -> dict[str, Path]:
-    example = "such as DEMO_J.XPT, DR1TOT_J.XPT and DR2TOT_J.XPT"
     if not folder.is_dir():
         error = NotADirectoryError if folder.exists() else FileNotFoundError
-        raise error(f"{folder} is not a folder. Give the one that holds CDC's files, {example}.")
+        raise error(f"{folder} is not a folder. Give the one that holds CDC's files, {_EXAMPLE}.")
     paths: dict[str, Path] = {}
     for path in sorted(folder.iterdir()):
         if _FILE_NAME.fullmatch(name := path.name.upper()) and paths.setdefault(name, path) != path:
             raise ValueError(f"{folder} holds both {paths[name].name} and {path.name}. Keep one.")
-    if not paths:
-        raise FileNotFoundError(f"{folder} holds none of CDC's files, {example}.")
+    nearby = sorted(filter(Path.is_file, [*folder.glob("*"), *folder.glob("*/*")]))
+    if strays := [str(path.relative_to(folder)) for path in nearby if _is_stray(path, paths)]:
+        warn(
+            f"These look like NHANES files, but were not read: {', '.join(strays)}. To include "
+            f"them, put the transport files directly in {folder}, under CDC's names, {_EXAMPLE}."
+        )
     return paths
+
+
+def _is_stray(path: Path, found: dict[str, Path]) -> bool:
+    """Whether the file seems to hold data that none of the well-named files holds."""
+    name = path.name.upper()
+    if name.endswith(_DOCUMENTS) or not (match := _NEAR_NAME.search(name)):
+        return False
+    prefix, part, letter = match.groups()
+    meant = f"{'P_' if prefix else ''}{part}{'_' + letter[-1] if letter else ''}.XPT"
+    return meant not in found and bool(prefix or letter or ".XPT" in name)
 
 
 def read_transport(path: Path, required: list[str]) -> pd.DataFrame:

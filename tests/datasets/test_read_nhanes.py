@@ -1,5 +1,8 @@
 """`read_nhanes` on small transport files."""
 
+import re
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -84,16 +87,17 @@ def test_weights_are_pooled_by_the_cycles_years(tmp_path, patterns, shares):
     for at, pattern in enumerate(patterns):
         weight = "WTDRD1PP" if pattern.startswith("P_") else "WTDRD1"
         write_cycle(tmp_path, cycle(100 * (at + 1), weight), f"{pattern}.xpt")
-    weights = read_nhanes(tmp_path).query("subject % 100 == 0 and day == 2")["weight"]
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        weights = read_nhanes(tmp_path).query("subject % 100 == 0 and day == 2")["weight"]
     np.testing.assert_allclose(weights, 5200 * np.array(shares))
 
 
 def test_a_nutrient_that_a_cycle_lacks_is_missing_there(tmp_path):
     later = cycle(200)
     later["DR1TOT"]["DR1TVD"], later["DR2TOT"]["DR2TVD"] = [4] * 4, [5] * 4
-    write_cycle(tmp_path, cycle(), "{}_D.XPT")
-    write_cycle(tmp_path, later, "{}_E.XPT")
-    with pytest.warns(DataWarning, match="2005-2006 does not report vitamin_d_mcg"):
+    write_cycle(tmp_path, cycle(), "{}_E.XPT")
+    write_cycle(tmp_path, later, "{}_F.XPT")
+    with pytest.warns(DataWarning, match="2007-2008 does not report vitamin_d_mcg"):
         recalls = read_nhanes(tmp_path)
     np.testing.assert_array_equal(recalls["vitamin_d_mcg"], [NAN] * 4 + [4, 5, 4, 5])
 
@@ -156,4 +160,96 @@ def test_a_failed_download_is_named(tmp_path, damage):
 def test_files_that_are_not_what_their_names_say_are_refused(tmp_path, part, table, message):
     write_cycle(tmp_path, cycle() | {part: table})
     with pytest.raises(ValueError, match=message):
+        read_nhanes(tmp_path)
+
+
+def full_cycle():
+    tables = cycle()
+    tables["DEMO"] |= {
+        "RIDSTATR": [2, 2, 2, 2, 1],
+        "RIDRETH1": [1, 4, 5, 3, 2],
+        "INDFMPIR": [0, 5, NAN, 1, 1],
+        "DMDEDUC2": [9, 5, NAN, 1, NAN],
+        "RIDEXPRG": [NAN, 1, NAN, NAN, NAN],
+    }
+    tables["BMX"] = {"SEQN": [103, 102, 101, 100], "BMXWT": [90, 7.5, NAN, 81.25]}
+    tables["DSQTOT"] = {
+        "SEQN": 100 + np.arange(5),
+        "DSD010": [1, 2, 9, 2, 2],
+        "DSQTCALC": [NAN, 400, NAN, NAN, NAN],  # from antacids, which DSD010 does not count
+        "DSQTVC": [60, NAN, NAN, NAN, NAN],
+    }
+    return tables
+
+
+def test_traits_body_weight_and_supplements_follow_the_nutrients(tmp_path):
+    write_cycle(tmp_path, full_cycle())
+    expected = {
+        "race_ethnicity": ["Mexican American", "non-Hispanic black", "other or multiracial"],
+        "income_ratio": [0, 5, NAN],
+        "education": [NAN, "college graduate", "under 20"],
+        "pregnant": [False, True, False],
+        "body_kg": [81.25, NAN, 7.5],
+        "supplement_calcium_mg": [0, 400, NAN],
+        "supplement_vitamin_c_mg": [60, 0, NAN],
+    }
+    found = read_nhanes(tmp_path).drop_duplicates("subject", ignore_index=True).iloc[:, 10:]
+    pd.testing.assert_frame_equal(found, pd.DataFrame(expected), check_exact=True)
+
+
+def test_a_cycle_without_its_supplements_is_named(tmp_path):
+    write_cycle(tmp_path, full_cycle())
+    write_cycle(tmp_path, cycle(200), "{}_I.XPT")
+    with pytest.warns(DataWarning, match="2015-2016 does not report .*body_kg, supplement_calc"):
+        recalls = read_nhanes(tmp_path)
+    assert recalls.query("subject >= 200")["supplement_calcium_mg"].isna().all()
+
+
+@pytest.mark.parametrize("parts", ["DEMO", "DR1TOT", "DR2TOT", "DR1TOT DR2TOT", "BMX", "DSQTOT"])
+def test_a_file_that_lost_whole_rows_is_refused(tmp_path, parts):
+    tables = full_cycle()
+    for part in parts.split():
+        tables[part] = pd.DataFrame(tables[part]).query("SEQN != 101")
+    write_cycle(tmp_path, tables)
+    with pytest.raises(ValueError, match=f"SEQN 101, are not in {parts.split()[0]}_J.XPT"):
+        read_nhanes(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("DEMO_I (1).xpt", "DR1TOT_I.XPT.txt", "demo_i.zip", "DEMO_I", "Copy of P_DEMO.xpt"),
+        *("DEMO-I.xpt", "demo2015.xpt", "2015/DEMO_I.XPT", "BMX_J (1).xpt"),
+    ],
+)
+def test_a_file_under_another_name_is_named(tmp_path, name):
+    write_cycle(tmp_path, cycle())
+    (tmp_path / name).parent.mkdir(exist_ok=True)
+    (tmp_path / name).touch()
+    with pytest.warns(DataWarning, match=f"not read: .*{re.escape(name.split('/')[-1])}"):
+        assert len(read_nhanes(tmp_path)) == 4
+
+
+def test_copies_codebooks_and_other_files_raise_no_warning(tmp_path):
+    write_cycle(tmp_path, cycle())
+    for name in "DEMO_J (1).xpt", "DEMO_I.htm", "demo.csv", "demographics.csv", "BMX_B.XPT":
+        (tmp_path / name).touch()
+    assert len(read_nhanes(tmp_path)) == 4
+
+
+def test_a_pool_has_one_top_code(tmp_path):
+    early = cycle(200)
+    early["DEMO"]["RIDAGEYR"][1] = 85
+    write_cycle(tmp_path, early, "{}_D.XPT")
+    assert read_nhanes(tmp_path)["age"].max() == 85
+    write_cycle(tmp_path, cycle())
+    with pytest.warns(DataWarning, match="at 85 in some of these cycles and at 80 in others"):
+        assert read_nhanes(tmp_path)["age"].max() == 80
+
+
+def test_pooling_over_the_pandemic_gets_a_warning(tmp_path):
+    write_cycle(tmp_path, cycle(200), "{}_L.XPT")
+    read_nhanes(tmp_path)
+    write_cycle(tmp_path, cycle())
+    with pytest.warns(DataWarning, match="2023 was pooled with earlier cycles"):
         read_nhanes(tmp_path)
