@@ -17,12 +17,6 @@ from ._typing import Floats
 
 Finding = tuple[str, type[Warning]]  # a message for the user, and its category
 
-# The estimator's parameters that every engine honours. An engine lists any others.
-COMMON_OPTIONS = frozenset(
-    {"error_model", "inference", "subject_column", "weight_column"}
-    | {"n_chains", "n_warmup", "max_iter", "target_ess", "n_jobs", "random_state", "verbose"}
-)
-
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -71,8 +65,8 @@ class Engine(ABC):
     takes_missing_cells: ClassVar[bool]  # or else only complete rows
     models_zeros: ClassVar[bool]  # as days without eating
     design_based: ClassVar[bool] = False  # its intervals; or else they rest on Kish's sample size
-    # What it honours beyond COMMON_OPTIONS: the estimator's parameters, and "error_covariance".
-    options: ClassVar[frozenset[str]]
+    # For an engine that the table in _fitting/parameters.py does not name: what it honours.
+    options: ClassVar[frozenset[str]] = frozenset()
 
     def claim(self, problem: Problem, team: Workers) -> Bunch | None:
         """For "auto", when another engine is preferred: the comparison of the error models, if

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import replace
+from contextlib import suppress
 from numbers import Integral
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -13,18 +13,19 @@ from sklearn.utils.validation import check_is_fitted
 
 from ._answers.methods import AnswersMixin
 from ._answers.scope import Scope
-from ._engine import Problem, Reweighter
+from ._engine import Engine, Problem, Reweighter
 from ._fitting.engines import ENGINES, choose_engine
 from ._fitting.fit import Fit, fit_model
 from ._fitting.folds import remember_training, score_warnings
 from ._fitting.options import (
-    options_in_use,
     read_bounds,
     read_episodic,
     read_schedule,
     read_settings,
     read_variance_ratios,
 )
+from ._fitting.parameters import check_parameters, options_in_use
+from ._fitting.units import wrong_units_messages
 from ._fitting.weights import refuses_sample_weight
 from ._posterior.interface import Posterior
 from ._posterior.population import Traits
@@ -101,8 +102,8 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
         The features whose zeros are days without eating. "auto" takes those with 5% zeros or more
         and no negative value, whatever the error model.
     detection_limits : dict, default=None
-        `{feature: (low, high)}`, where either may be None. A value at or past a limit means
-        "at most" or "at least" that limit.
+        `{feature: (low, high)}`. Each is a number, None, or the name of a column if the limit
+        differs by row. A value at or past a limit means "at most" or "at least" that limit.
     error_columns : dict, default=None
         `{feature: column}`, for columns of known error SDs.
     variance_ratio : float, array-like of shape (n_features,) or dict, default=None
@@ -295,11 +296,9 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
     ) -> tuple[Replicates, Reweighter | None]:
         """Fit. What it returns holds the data, so the estimator does not keep it."""
         params = self.get_params(deep=False)
-        settings, roles = read_settings(params), self._roles()
-        options = options_in_use(
-            params | {"error_covariance": error_covariance}, DensityDeconvolver().get_params()
-        )
-        engine = choose_engine(self.error_model, options, self.inference)
+        check_parameters(params)
+        roles = self._roles()
+        engine, options = self._engine(error_covariance)
         data = read_replicates(
             X,
             roles=roles,
@@ -313,7 +312,7 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
             data,
             self.error_model,
             read_bounds(self.bounds, data.n_features),
-            settings,
+            read_settings(params),
             read_schedule(params, data.n_subjects, data.n_features),
             as_seed_sequence(self.random_state),
             read_episodic(self.episodic, data.labels),
@@ -332,6 +331,12 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
             },
         )
         return data, reweighter
+
+    def _engine(self, error_covariance: Any = None) -> tuple[Engine, set[str]]:
+        """The engine that the parameters call for, and the names of those that are in use."""
+        given = self.get_params(deep=False) | {"error_covariance": error_covariance}
+        options = options_in_use(given, vars(DensityDeconvolver()))
+        return choose_engine(self.error_model, options, self.inference), options
 
     def _adopt(self, fit: Fit, seen: dict[str, Any]) -> None:
         """Set the fitted attributes. `seen` is what later input is checked against."""
@@ -550,6 +555,7 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
             X,
             roles=self._roles(),
             keep_cells=keep_cells,
+            allow_nan=self.__sklearn_tags__().input_tags.allow_nan,
             groups=groups,
             survey_weight=survey_weight,
             error_covariance=error_covariance,
@@ -592,6 +598,8 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
             )
         posterior.require_measurable(data)
         self._warn_of_extrapolation(data.subject_traits)
+        for message in wrong_units_messages(posterior, data):
+            warn(message)
         return posterior
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -651,6 +659,8 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
         tags = super().__sklearn_tags__()
         tags.estimator_type = "density_estimator"
         tags.input_tags.three_d_array = True
+        with suppress(ValueError):  # it is for `fit` to report a wrong parameter
+            tags.input_tags.allow_nan = self._engine()[0].takes_missing_cells
         return tags
 
 
@@ -677,32 +687,6 @@ class FittedView(NamedTuple):
 
 def fitted_view(estimator: DensityDeconvolver) -> FittedView:
     return FittedView(estimator._scope(), estimator._read, estimator._seen["weighted"])
-
-
-class Restart(NamedTuple):
-    """A finished fit, from which refits under other weights can start."""
-
-    reweighter: Reweighter
-    fit: Fit
-    seen: dict[str, Any]
-
-    def hand_to(self, estimator: DensityDeconvolver, posterior: Posterior) -> None:
-        """Make it fitted, with a refit's posterior and the full fit's diagnostics and checks."""
-        estimator._adopt(replace(self.fit, posterior=posterior), self.seen)
-
-
-def fit_for_refits(
-    estimator: DensityDeconvolver, X: Any, groups: Any, survey_weight: Any
-) -> tuple[Replicates, Restart] | None:
-    """Fit in place. If refits can start from it, also return the data as they were read."""
-    if type(estimator).fit is not DensityDeconvolver.fit:  # a restart would skip a subclass's work
-        estimator.fit(X, groups=groups, survey_weight=survey_weight)
-        return None
-    data, reweighter = estimator._run(X, groups, survey_weight, None)
-    if reweighter is None:
-        return None
-    fit = replace(estimator._fit, posterior=estimator._fit.posterior.thinned(1))
-    return data, Restart(reweighter, fit, estimator._seen)
 
 
 _FITTED_ATTRIBUTES = (

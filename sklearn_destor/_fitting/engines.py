@@ -2,10 +2,11 @@
 
 from collections.abc import Collection
 
-from .._engine import COMMON_OPTIONS, Engine, Problem
-from .._error_models import AUTO, ERROR_MODELS
+from .._engine import Engine, Problem
+from .._error_models import AUTO, ERROR_MODELS, selectable_models
 from .._joint.engine import JointEngine
 from .._margins.engine import MarginsEngine
+from .parameters import honoured_by, one_of
 
 # In the order that error_model="auto" prefers them.
 ENGINES: dict[str, Engine] = {engine.name: engine for engine in (MarginsEngine(), JointEngine())}
@@ -16,6 +17,8 @@ def choose_engine(error_model: str, options: Collection[str] = (), inference: st
 
     `options` names the estimator's parameters and fit's arguments that are in use.
     """
+    one_of(*selectable_models(), AUTO)("error_model", error_model)
+    one_of(*ENGINES, AUTO)("inference", inference)
     fitting = list(ENGINES if error_model == AUTO else ERROR_MODELS[error_model].engines)
     if inference != AUTO and inference not in fitting:
         raise ValueError(
@@ -23,11 +26,11 @@ def choose_engine(error_model: str, options: Collection[str] = (), inference: st
             f'inference="{fitting[0]}", or another error_model, such as "auto".'
         )
     allowed = [ENGINES[name] for name in (fitting if inference == AUTO else [inference])]
-    needed = set(options) - COMMON_OPTIONS
+    needed = set(options)
     for engine in allowed:
-        if needed <= engine.options:
+        if needed <= honoured_by(engine):
             return engine
-    option = min(needed - allowed[0].options)
+    option = min(needed - honoured_by(allowed[0]))
     raise ValueError(
         f"The {allowed[0].name} engine cannot honour {option}. "
         + _remedy(option, needed, error_model, fitting)
@@ -42,16 +45,14 @@ def rival_engines(chosen: Engine, problem: Problem, options: Collection[str]) ->
         engine
         for engine in ENGINES.values()
         if engine is not chosen
-        and set(options) - COMMON_OPTIONS <= engine.options
+        and set(options) <= honoured_by(engine)
         and problem.data.n_features <= engine.max_features
     ]
 
 
 def _remedy(option: str, needed: set[str], error_model: str, fitting: list[str]) -> str:
-    able = next((engine for engine in ENGINES.values() if option in engine.options), None)
-    if able is None:
-        return "Nor can any other: leave it out."
-    if lacking := needed - able.options:
+    able = next(engine for engine in ENGINES.values() if option in honoured_by(engine))
+    if lacking := needed - honoured_by(able):
         return f"The {able.name} engine can, but not {min(lacking)}. Leave one of them out."
     if able.name in fitting:
         return f'The {able.name} engine can: use inference="{able.name}", or leave {option} out.'

@@ -1,65 +1,21 @@
-"""Checks the estimator's parameters."""
+"""Turns the estimator's parameters into the forms that the engines take."""
 
-from collections.abc import Sized
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.utils import check_scalar
 
-from .._error_models import AUTO, selectable_models
+from .._error_models import AUTO
 from .._replicates.roles import locate_features
 from .._settings import Schedule, Settings
 from .._typing import Floats
-from .engines import ENGINES
-
-# name: type, least, greatest
-_RANGES: dict[str, tuple[type, float, float]] = {
-    "n_components": (Integral, 1, 50),
-    "n_knots": (Integral, 2, 50),
-    "weight_concentration_prior": (Real, 0.01, 1000),
-    "atom_width_prior": (Real, 0.1, 10),
-    "spline_smoothness_prior": (Real, 0.01, 1000),
-    "n_chains": (Integral, 1, 64),
-    "n_warmup": (Integral, 0, 10**7),
-    "max_iter": (Integral, 1, 10**9),
-    "target_ess": (Real, 1, 10**5),
-}
-_CHOICES: dict[str, list[Any]] = {
-    "rotation_likelihood": ["normalized", "householder"],
-    "shape": ["auto", "anchored", "free"],
-    "scale": ["auto", None],
-}
-_ASKS_NOTHING = {("episodic", None), ("shape", "free")}  # every engine does these anyway
-_NON_NUMBERS = {"max_iter": "auto", "target_ess": None}
 
 # max_iter="auto" allows any survey of this size as much work as one with three features.
 _AUTO_ITERATIONS, _AUTO_SUBJECTS, _AUTO_FEATURES = 15_000, 5_000, 3
 
 
 def read_settings(params: dict[str, Any]) -> Settings:
-    """Checks all the parameters that do not depend on the data."""
-    registered = {"error_model": [*selectable_models(), AUTO], "inference": [*ENGINES, AUTO]}
-    for name, choices in (registered | _CHOICES).items():
-        if not isinstance(params[name], str | None) or params[name] not in choices:
-            raise ValueError(f"{name} must be one of {choices}; got {params[name]!r}.")
-    for name, (kind, least, greatest) in _RANGES.items():
-        value = params[name]
-        if name in _NON_NUMBERS and isinstance(value, str | None):
-            if value != _NON_NUMBERS[name]:
-                raise ValueError(
-                    f"{name} must be a number or {_NON_NUMBERS[name]!r}; got {value!r}."
-                )
-            continue
-        check_scalar(value, name, kind, min_val=least, max_val=greatest)
-        if isinstance(value, bool) or np.isnan(value):
-            raise ValueError(f"{name} must be a number; got {value!r}.")
-    if not isinstance(params["n_jobs"], Integral | None) or params["n_jobs"] == 0:
-        raise ValueError(f"n_jobs must be None or a non-zero integer; got {params['n_jobs']!r}.")
-    check_scalar(params["verbose"], "verbose", (Integral, np.bool_), min_val=0)
-    if not isinstance(params["random_state"], np.random.Generator | np.random.RandomState | None):
-        check_scalar(params["random_state"], "random_state", Integral, min_val=0)
     return Settings(
         n_components=int(params["n_components"]),
         n_knots=int(params["n_knots"]),
@@ -70,17 +26,6 @@ def read_settings(params: dict[str, Any]) -> Settings:
         householder=params["rotation_likelihood"] == "householder",
         shape=params["shape"],
     )
-
-
-def options_in_use(given: dict[str, Any], defaults: dict[str, Any]) -> set[str]:
-    """The names of the values that ask for something. The defaults are all scalars or None."""
-
-    def is_idle(name: str, value: Any) -> bool:
-        if isinstance(value, str | Real | None):
-            return bool(value == defaults.get(name)) or (name, value) in _ASKS_NOTHING
-        return isinstance(value, Sized) and getattr(value, "ndim", 1) > 0 and not len(value)
-
-    return {name for name, value in given.items() if not is_idle(name, value)}
 
 
 def read_schedule(params: dict[str, Any], n_subjects: int, n_features: int) -> Schedule:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._replicates.container import Replicates
+from .._replicates.weighting import effective_size
 
 _TAIL = 0.1
 _MATERIAL = 1.5  # times the variance that the intervals assume; they then cover under 90%
@@ -48,7 +49,7 @@ def narrow_tails_message(data: Replicates) -> str | None:
         for side, values in (("low", means), ("high", -means)):
             inside = values <= np.quantile(values, _TAIL, weights=shares, method="inverted_cdf")
             deviations = (inside - shares @ inside) ** 2
-            assumed = (shares @ shares) * (shares @ deviations)
+            assumed = shares @ deviations / effective_size(shares)
             is_material = shares**2 @ deviations > _MATERIAL * assumed
             if is_material and scores @ inside > _CLEAR * scores.std() * np.sqrt(inside.sum()):
                 found.append(f"{side} values of {label!r}")

@@ -7,7 +7,7 @@ from .._replicates.container import Replicates
 from .._replicates.moments import model_free_moments
 from .._replicates.rounding import resolution
 from .._typing import Floats
-from .check_sampling import Errors, clustered_errors, independent_errors, jackknife_error
+from .check_sampling import StandardErrors, clustered_errors, independent_errors, jackknife_error
 from .check_statistics import RANK_CORRELATION, FeatureStatistics
 
 # The smallest gaps that matter: relative for a mean and an SD, absolute for a correlation.
@@ -76,12 +76,16 @@ class Quantities:
             result[:2, self.correlations] = self._correlations(simulated)[0]
         return result
 
-    def errors_of_mean_correlation(self, data: Replicates, pairs: NDArray[np.bool_]) -> Errors:
+    def errors_of_mean_correlation(
+        self, data: Replicates, pairs: NDArray[np.bool_]
+    ) -> StandardErrors:
         """Without and with any design, which adds the pairs' mean design effect."""
         plain = jackknife_error(lambda part: self._correlations(part)[0][pairs].mean(), data)
         sizes, freedoms = np.swapaxes(self.errors, 0, 1)[..., self.correlations][..., pairs]
         sizes = sizes.mean(axis=1)
-        return Errors(plain.size * sizes / sizes[0], np.fmin(plain.freedom, freedoms.mean(axis=1)))
+        return StandardErrors(
+            plain.size * sizes / sizes[0], np.fmin(plain.freedom, freedoms.mean(axis=1))
+        )
 
     def material_gaps(self, fitted: Floats) -> Floats:
         gaps, variance = self._gaps.copy(), np.maximum(self.observed[self._variances], 0)
@@ -130,15 +134,18 @@ class Quantities:
         return np.array([*means, *variances, *pairs, *(e for own in by_feature for e in own[2:])])
 
     def _with_correlations(
-        self, errors: list[Errors], independent: list[Errors], correlation_errors: Floats
-    ) -> Errors:
+        self,
+        errors: list[StandardErrors],
+        independent: list[StandardErrors],
+        correlation_errors: Floats,
+    ) -> StandardErrors:
         """A correlation takes the design effect and the degrees of freedom of its variances."""
         first, second = self._pairs
         size, plain = (np.array([own.size[1] for own in each]) for each in (errors, independent))
         ratio = size / np.where(plain > 0, plain, np.nan)
         freedom = np.array([own.freedom[1] for own in errors])
         of_pairs = correlation_errors * np.maximum(ratio[first], ratio[second])
-        return Errors(
+        return StandardErrors(
             self._join([own.size for own in errors], of_pairs),
             self._join([own.freedom for own in errors], np.fmin(freedom[first], freedom[second])),
         )

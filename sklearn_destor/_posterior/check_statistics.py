@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from .._replicates.container import Replicates
+from .._replicates.weighting import effective_size
 from .._sampling.convergence import PERCENTILES
 from .._typing import Floats, Integers
 
@@ -52,7 +53,7 @@ class FeatureStatistics:
         self._shares = _normalised(weights * (counts > 0))
         self._repeat_shares = _normalised(weights * (counts > 1))
         self._counts, self._n_pairs = np.maximum(counts, 1), np.maximum(counts * (counts - 1), 1)
-        self._has_repeats = _effective_n(self._repeat_shares) > 1 + 1e-9
+        self._has_repeats = effective_size(self._repeat_shares) > 1 + 1e-9
         self._observed_percentiles: dict[str, Floats] = {}
 
     def of(self, column: Floats) -> list[Statistic]:
@@ -108,7 +109,7 @@ class FeatureStatistics:
         is_above = 1.0 * (values > self._observed_percentiles.setdefault(kind, at)[:, None])
         tested, slopes = is_above @ shares, by_score / _DENSITIES
         influences = (is_above - tested[:, None]) * shares
-        for i in np.flatnonzero(_TAILS * _effective_n(shares) >= _FEWEST_BEYOND).tolist():
+        for i in np.flatnonzero(_TAILS * effective_size(shares) >= _FEWEST_BEYOND).tolist():
             name = f"{PERCENTILES[i]}th percentile of {kind}"
             yield Statistic(kind, name, at[i], tested[i], influences[i], gaps[i], slope=slopes[i])
 
@@ -137,7 +138,7 @@ def _mid_ranks(values: Floats, shares: Floats) -> Floats:
 
 def _average(terms: Floats, shares: Floats) -> tuple[float, float, Floats]:
     """The weighted mean, as value and as tested figure, and its influences."""
-    n = _effective_n(shares)
+    n = effective_size(shares)
     mean = float(shares @ terms) if n else np.nan
     return mean, mean, shares * (terms - mean) * (np.sqrt(n / (n - 1)) if n > 1 else np.nan)
 
@@ -147,8 +148,3 @@ def _normalised(weights: Floats) -> Floats:
         return weights
     relative = weights / weights.max()
     return relative / relative.sum()
-
-
-def _effective_n(shares: Floats) -> float:
-    squares = float(shares @ shares)
-    return 1 / squares if squares else 0.0

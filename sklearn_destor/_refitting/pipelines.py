@@ -12,12 +12,9 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from .._estimator import DensityDeconvolver
-from .._fitting.engines import choose_engine
-from .._fitting.options import options_in_use
 from .._replicates.columns import as_array, is_frame, split_table
 from .._replicates.container import Replicates
 from .._replicates.reading import read_replicates
-from .._replicates.roles import Roles
 from .._typing import Floats, Integers
 from .tasks import recorded_warnings
 
@@ -57,14 +54,11 @@ def preview(estimator: Any, X: Any, groups: Any, survey_weight: Any) -> Replicat
 
 def read_for(last: DensityDeconvolver, X: Any, groups: Any, survey_weight: Any) -> Replicates:
     """X as the deconvolver reads it, without the warnings that its fit gives."""
-    params = last.get_params(deep=False)
-    options = options_in_use(params, DensityDeconvolver().get_params())
-    engine = choose_engine(last.error_model, options, last.inference)
     with recorded_warnings():
         return read_replicates(
             X,
-            roles=Roles.from_params(params),
-            keep_cells=engine.takes_missing_cells,
+            roles=last._roles(),
+            keep_cells=last._engine()[0].takes_missing_cells,
             groups=groups,
             survey_weight=survey_weight,
         )

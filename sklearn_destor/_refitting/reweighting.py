@@ -1,12 +1,14 @@
 """Refits an estimator or a pipeline from its full fit, for an engine that can."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 
-from .._estimator import Restart, fit_for_refits
+from .._engine import Reweighter
+from .._estimator import DensityDeconvolver
+from .._fitting.fit import Fit
 from .._replicates.container import Replicates
 from .._sampling.threads import workers
 from .._typing import Floats, Integers
@@ -18,18 +20,20 @@ class Refitter:
     """Screening is not repeated: a value that only some refits left out would be a jump."""
 
     template: Any  # not fitted
-    restart: Restart
+    reweighter: Reweighter
+    fit: Fit  # the full fit, whose diagnostics and checks every refit keeps
+    seen: dict[str, Any]  # what the full fit saw of its input
     weights: Floats  # of each entry, in the full fit
     entries: Integers  # one entry of X for each subject that was fitted
     steps: "_Steps | None"
 
     def refit(self, weights: Floats) -> Any:
         """A fitted estimator, for one weight per entry."""
-        fitted, reweighter = clone(self.template), self.restart.reweighter
+        fitted, reweighter = clone(self.template), self.reweighter
         data = self.steps.rerun(fitted, weights, reweighter.data) if self.steps else None
         with workers(None):
             posterior = reweighter.refit(weights[self.entries], data)
-        self.restart.hand_to(split_steps(fitted)[1], posterior)
+        split_steps(fitted)[1]._adopt(replace(self.fit, posterior=posterior), self.seen)
         return fitted
 
 
@@ -64,17 +68,22 @@ def fit_with_refitter(
     """A fitted clone, and the means to refit it unless that takes whole fits."""
     fitted = clone(estimator)
     preparation, last = split_steps(fitted)
-    outcome = fit_for_refits(last, prepare(fitted, X, None), groups, survey_weight)
-    if outcome is None:
+    prepared = prepare(fitted, X, None)
+    if type(last).fit is not DensityDeconvolver.fit:  # a refit would skip the subclass's work
+        last.fit(prepared, groups=groups, survey_weight=survey_weight)
         return fitted, None
-    read, restart = outcome
-    data = restart.reweighter.data
+    read, reweighter = last._run(prepared, groups, survey_weight, None)
+    if reweighter is None:
+        return fitted, None
+    data = reweighter.data
     places = {name: at for at, name in enumerate(read.subject_ids.tolist())}
     subjects = np.array([places[name] for name in data.subject_ids.tolist()])
     owners, entries = np.unique(entry_subjects(read), return_index=True)
     steps = _Steps(X, groups, read, _source_rows(read, data, subjects)) if preparation else None
     entries = entries[np.searchsorted(owners, subjects)]
-    return fitted, Refitter(clone(estimator), restart, _entry_weights(read), entries, steps)
+    fit = replace(last._fit, posterior=last._fit.posterior.thinned(1))  # it is sent to workers
+    weights = _entry_weights(read)
+    return fitted, Refitter(clone(estimator), reweighter, fit, last._seen, weights, entries, steps)
 
 
 def _entry_weights(data: Replicates) -> Floats:
@@ -96,7 +105,14 @@ def _source_rows(read: Replicates, screened: Replicates, subjects: Integers) -> 
 def _differ_only_in_values(old: Replicates, new: Replicates) -> bool:
     def rest(data: Replicates) -> list[Any]:
         traits = *data.row_traits.values(), *data.subject_traits.values()
-        return [data.counts, np.isnan(data.values), data.states, data.error_sds, *traits]
+        return [
+            data.counts,
+            np.isnan(data.values),
+            data.states,
+            data.limits,
+            data.error_sds,
+            *traits,
+        ]
 
     return all(
         np.shape(one) == np.shape(other) and np.all((one == other) | (one != one))

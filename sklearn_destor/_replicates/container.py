@@ -60,6 +60,8 @@ class Replicates:
         Nuisance columns and covariates, by label. Numbers that take a curve are float64, and
         levels are objects. Only a subject of count or weight 0 may have NaN or None.
     design : Design or None
+    limits : ndarray of shape (N, d, 2) or None
+        Every cell's low and high detection limit, censored or not, if limits differ by row.
     """
 
     values: Floats
@@ -75,6 +77,7 @@ class Replicates:
     row_traits: dict[Any, np.ndarray] = field(default_factory=dict)
     subject_traits: dict[Any, np.ndarray] = field(default_factory=dict)
     design: Design | None = None
+    limits: Floats | None = None
 
     def __post_init__(self) -> None:
         # Compiled loops index these arrays unchecked, so the layout is enforced here.
@@ -174,7 +177,7 @@ class Replicates:
         return replace(self, **changes).keep_rows(~np.isnan(changes["values"]).all(axis=1))
 
     def _with_rows(self, rows: Integers, **changes: Any) -> Replicates:
-        for name in ("values", "states", "error_covariance", "error_sds"):
+        for name in ("values", "states", "error_covariance", "error_sds", "limits"):
             if (cells := getattr(self, name)) is not None:
                 changes[name] = cells.take(rows, axis=0)
         traits = {name: trait[rows] for name, trait in self.row_traits.items()}
@@ -189,8 +192,11 @@ class Replicates:
         values = np.where(np.isnan(self.values), np.nan, values)
         if self.states is None:
             return self.with_values(values)
-        low = self.values.max(axis=0, where=self.states == AT_MOST, initial=-np.inf)
-        high = self.values.min(axis=0, where=self.states == AT_LEAST, initial=np.inf)
+        if self.limits is None:
+            low = self.values.max(axis=0, where=self.states == AT_MOST, initial=-np.inf)
+            high = self.values.min(axis=0, where=self.states == AT_LEAST, initial=np.inf)
+        else:
+            low, high = np.moveaxis(self.limits, -1, 0)
         states = np.select([values <= low, values >= high], [AT_MOST, AT_LEAST], EXACT)
         return replace(self, values=np.clip(values, low, high), states=states.astype(np.int8))
 
@@ -225,7 +231,7 @@ class Replicates:
     def _row_keys(self) -> list[Floats]:
         """(N, k) arrays that tell rows apart, the values first."""
         cells: list[Any] = [self.values, self.states, self.error_sds, self.error_covariance]
-        cells += [rank_levels(trait) for trait in self.row_traits.values()]
+        cells += [*(rank_levels(trait) for trait in self.row_traits.values()), self.limits]
         return [_sortable(key).reshape(len(key), -1) for key in cells if key is not None]
 
     def _subject_keys(self) -> list[Floats]:

@@ -14,7 +14,11 @@ from .traits import Rows, read_covariate
 
 _LARGEST = 1e60  # squares and ratios of anything smaller stay finite
 # The columns that a table of points is taken to lack, in turn, when positions must be shifted.
-_NOT_OF_POINTS = (SURVEY_ROLES, ["subject_column"], ["nuisance_columns", "error_columns"])
+_NOT_OF_POINTS = (
+    SURVEY_ROLES,
+    ["subject_column"],
+    ["nuisance_columns", "error_columns", "detection_limits"],
+)
 
 
 def read_points(

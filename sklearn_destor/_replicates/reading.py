@@ -55,6 +55,7 @@ def read_replicates(
     *,
     roles: Roles | None = None,
     keep_cells: bool = False,
+    allow_nan: bool = False,
     groups: Any = None,
     survey_weight: Any = None,
     error_covariance: Any = None,
@@ -69,12 +70,13 @@ def read_replicates(
     Parameters
     ----------
     X : 3-D array, list of (m_i, d) arrays, data frame or 2-D array
-        Wholly empty rows are absent replicates. A table with neither ids nor known
-        errors may have no partly missing row.
+        Wholly empty rows are absent replicates.
     roles : Roles, optional
         The columns of a table that are not features, and the detection limits.
     keep_cells : bool, default=False
         Whether a partly missing row keeps its cells, or is left out with a warning.
+    allow_nan : bool, default=False
+        Whether a table without ids may have partly missing rows. `keep_cells` implies it.
     groups : array-like of shape (len(X),), optional
         The subject of each row of a table. Where X identifies subjects itself,
         `groups` may be a splitter's clusters, but must not divide a subject.
@@ -109,6 +111,8 @@ def read_replicates(
     is_split = is_subject_list(X) or (isinstance(X, np.ndarray) and X.ndim > 2)
     open_source = _open_stack if is_split else _open_table
     source = open_source(X, roles, groups, error_covariance, feature_names, n_features)
+    if not (source.grouped or keep_cells or allow_nan):
+        _require_complete_rows(source)
     usable = _usable_rows(source, keep_cells=keep_cells, fitting=fitting)
     packed = np.flatnonzero(usable)
     packed = packed[np.argsort(source.subjects[packed], kind="stable")]
@@ -135,7 +139,12 @@ def read_replicates(
         **_read_traits(source.columns, roles, rows, packed, numeric_covariates, fitting=fitting),
     )
     if roles.detection_limits:
-        replicates = censor(replicates, roles.detection_limits, names, fitting=fitting)
+        columns = {
+            key: to_numbers(source.columns[key], f"limit column {key!r}")[packed]
+            for role, key in roles.keys
+            if role == "detection_limits"
+        }
+        replicates = censor(replicates, roles.detection_limits, columns, names, fitting=fitting)
     return replicates
 
 
@@ -201,19 +210,13 @@ def _open_table(
         covariance = flatten_covariance(error_covariance, len(values), len(order), None)
         covariance = covariance[:, order][:, :, order]
 
-    has_data = np.isnan(values).sum(axis=1) < len(labels)
     ids = _column(columns, roles.subject_column)
     grouped = ids is not None or groups is not None
     if grouped:
+        has_data = np.isnan(values).sum(axis=1) < len(labels)
         subjects, subject_ids = number_subjects(ids or read_vector(groups, "groups"), has_data)
         if ids is not None and groups is not None:
             _require_whole_subjects(groups, subjects, has_data)
-    elif covariance is None and not roles.error_columns and np.isnan(values[has_data]).any():
-        raise ValueError(
-            f"X contains NaN in {columns_with_gaps(values[has_data], labels)}. Drop those rows, "
-            "or identify the subjects with subject_column or groups: replicates may then be "
-            "incomplete."
-        )
     else:
         subjects, subject_ids = np.arange(len(values)), np.arange(len(values))
     names = names_of(labels)
@@ -235,6 +238,16 @@ def _require_whole_subjects(
         raise ValueError(
             "groups and subject_column disagree: a subject's rows fall in several groups. "
             "Give only one of them."
+        )
+
+
+def _require_complete_rows(source: _Source) -> None:
+    rows = source.values[~np.isnan(source.values).all(axis=1)]
+    if np.isnan(rows).any():
+        raise ValueError(
+            f"X contains NaN in {columns_with_gaps(rows, source.labels)}. Drop those rows, or "
+            "identify the subjects with subject_column or groups: replicates may then be "
+            "incomplete."
         )
 
 

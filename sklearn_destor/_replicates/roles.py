@@ -14,12 +14,15 @@ from .levels import is_number
 Key = str | int
 SURVEY_ROLES = ("weight_column", "strata_column", "psu_column")
 _SINGLE_ROLES = ("subject_column", *SURVEY_ROLES)
-# A region may be stratum and covariate, a subject its own PSU, and an SD that of two features.
+# A region may be stratum and covariate, a subject its own PSU, and an SD or a limit that of
+# two features.
 _MAY_SHARE = (
     {"subject_column", "psu_column"},
     {"strata_column", "covariate_columns"},
     {"psu_column", "covariate_columns"},
     {"error_columns"},
+    {"detection_limits"},
+    {"detection_limits", "nuisance_columns"},
 )
 _LISTED_LABELS = 50  # in a message
 
@@ -49,13 +52,13 @@ class Roles:
         ):
             if not isinstance(given := getattr(self, name), Mapping | None):
                 raise TypeError(f"{name} must be a dict that maps {example}; got {given!r}.")
+        for feature, pair in (self.detection_limits or {}).items():
+            read_limits(feature, pair)
         for role, key in self.keys:
             _require_key(role, key, "column")
         for role in ("error_columns", "detection_limits"):
             for key in getattr(self, role) or ():
                 _require_key(role, key, "feature")
-        for feature, pair in (self.detection_limits or {}).items():
-            read_limits(feature, pair)
         _require_distinct([(role, key, key) for role, key in self.keys])
 
     @classmethod
@@ -78,29 +81,35 @@ class Roles:
     def keys(self) -> list[tuple[str, Key]]:
         """Every column that is not a feature, after the name of its parameter."""
         single = [(role, getattr(self, role)) for role in _SINGLE_ROLES]
+        limits = [end for pair in (self.detection_limits or {}).values() for end in pair]
         return [
             *((role, key) for role, key in single if key is not None),
             *(("covariate_columns", key) for key in self.covariates),
             *(("nuisance_columns", key) for key in self.nuisance_columns or ()),
             *(("error_columns", key) for key in (self.error_columns or {}).values()),
+            *(("detection_limits", end) for end in limits if isinstance(end, str)),
         ]
 
 
-def read_limits(feature: Key, pair: Any) -> tuple[float, float]:
-    """Return a feature's detection limits, infinite where there is none."""
-    is_pair = (
-        isinstance(pair, Collection) and not isinstance(pair, Mapping | set) and len(pair) == 2
-    )
-    if not is_pair or not all(end is None or (is_number(end) and end == end) for end in pair):
+def read_limits(feature: Key, pair: Any) -> tuple[float | str, float | str]:
+    """Return a feature's detection limits: a number, infinite for None, or a column's name."""
+    is_pair = isinstance(pair, Collection) and not isinstance(pair, Mapping | set | str)
+    if not (is_pair and len(pair) == 2 and all(map(_is_limit, pair))):
         raise ValueError(
-            f"detection_limits for {feature!r} must be a pair (low, high), each a number or None; "
-            f"got {pair!r}."
+            f"detection_limits for {feature!r} must be a pair (low, high), each a number, a "
+            f"column's name or None; got {pair!r}."
         )
-    low, high = pair
-    low, high = -inf if low is None else float(low), inf if high is None else float(high)
-    if low >= high:
+    low, high = (
+        unlimited if end is None else str(end) if isinstance(end, str) else float(end)
+        for end, unlimited in zip(pair, (-inf, inf), strict=True)
+    )
+    if low == high or (isinstance(low, float) and isinstance(high, float) and low > high):
         raise ValueError(f"detection_limits for {feature!r} need low < high; got {pair!r}.")
     return low, high
+
+
+def _is_limit(end: Any) -> bool:
+    return end is None or isinstance(end, str) or (is_number(end) and end == end)
 
 
 def locate_columns(

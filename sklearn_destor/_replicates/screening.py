@@ -28,6 +28,7 @@ CHECKS: tuple[Check, ...] = (
     features.bookkeeping,
     features.collinear,
     other_columns.impossible_errors,
+    other_columns.errors_that_follow_values,
     zeros.negative_food,
     cells.lone_negative,
     cells.heaps,

@@ -17,6 +17,11 @@ from .levels import decode_levels, encode_levels, is_number
 
 _MANY_LEVELS = 20  # of digits held as text: more than a coded answer has, so likely a measurement
 _LISTED_STRATA = 5  # in a message
+_OWN_LEVEL = (
+    "If it does not apply to them, as pregnancy does not to men, give them a level of their own, "
+    'such as "not applicable"; a number must first be cut into groups. If it is unknown, fill it '
+    "in or use such a level too. Dropping those rows would leave those people out of every answer."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,17 +32,17 @@ class Rows:
     subject_ids: np.ndarray
     counted: NDArray[np.bool_]  # the usable rows of the subjects of positive weight
 
-    def require_present(self, missing: NDArray[np.bool_], title: str) -> None:
+    def require_present(self, missing: NDArray[np.bool_], title: str, remedy: str) -> None:
         if (gaps := np.flatnonzero(missing & self.counted)).size:
             raise ValueError(
                 f"{title} is missing in {gaps.size} rows that have data, first for subject "
-                f"{self.subject_ids[self.subjects[gaps[0]]]}. Fill it in, or drop those rows."
+                f"{self.subject_ids[self.subjects[gaps[0]]]}. {remedy}"
             )
 
     def by_subject(self, cells: np.ndarray, title: str, levels: list[Any] | None = None) -> Floats:
         """Reduce numbers, or codes of `levels`, to one per subject: NaN where there is none."""
         missing = np.isnan(cells) if levels is None else cells < 0
-        self.require_present(missing, title)
+        self.require_present(missing, title, "Fill it in, or drop those rows.")
         result = np.full(len(self.subject_ids), np.nan)
         known = ~missing & (self.subjects >= 0)
         np.fmin.at(result, self.subjects[known], cells[known].astype(float))
@@ -61,7 +66,7 @@ class Rows:
 
 def read_nuisance(column: Column, rows: Rows) -> tuple[list[Any], Integers]:
     """Return the levels, and a code for every row of the table."""
-    rows.require_present(column.missing, f"Nuisance column {column.label!r}")
+    rows.require_present(column.missing, f"Nuisance column {column.label!r}", _OWN_LEVEL)
     return encode_levels(column)
 
 
@@ -72,6 +77,7 @@ def read_covariate(
     title = f"Covariate {column.label!r}"
     if column.present.dtype.kind in "mMc":
         raise ValueError(f"{title} holds dates or complex numbers. Convert it to numbers or text.")
+    rows.require_present(column.missing, title, _OWN_LEVEL)
     if _takes_a_curve(column, rows) if numeric_covariates is None else key in numeric_covariates:
         return rows.by_subject(to_numbers(column, f"covariate {column.label!r}"), title) + 0.0
     levels, codes = rows.levels_by_subject(column, title)

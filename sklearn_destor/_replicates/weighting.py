@@ -1,11 +1,15 @@
-"""Summaries in which a subject of tiny weight counts for as little as one of weight 0."""
+"""The arithmetic of survey weights and designs.
+
+A subject of tiny weight counts for as little as one of weight 0.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._typing import Floats
+from .._typing import Floats, Integers
+from .container import Design
 
 # No printed digit depends on this share of the population, and no real subject holds so little.
 _NEGLIGIBLE_SHARE = 1e-9
@@ -26,6 +30,31 @@ def weighted_quantile(values: Floats, q: ArrayLike, weights: Floats | None = Non
     shares = None if weights is None else weights[counted] / weights[counted].max()
     levels = np.asarray(q, dtype=float)
     return np.asarray(np.quantile(values[counted], levels, weights=shares, method="inverted_cdf"))
+
+
+def effective_size(weights: Floats) -> float:
+    """Kish's effective sample size: that of an unweighted sample whose mean is as precise."""
+    if not weights.any():
+        return 0.0
+    relative = weights / weights.max()
+    return float(relative.sum() ** 2 / (relative @ relative))
+
+
+def cluster_variance(influence: Floats, design: Design) -> float:
+    """The variance of a sum over subjects, from the spread of the PSUs' totals in each stratum."""
+    strata, sizes = design.strata, np.bincount(design.strata)
+    totals = np.bincount(design.psus, influence, len(strata))
+    deviations = totals - np.bincount(strata, totals)[strata] / sizes[strata]
+    return float(deviations**2 @ (sizes / np.maximum(sizes - 1, 1))[strata])
+
+
+def design_freedom(strata: Integers, psus: Integers) -> int:
+    """The degrees of freedom of subjects in these PSUs: their distinct PSUs less their strata.
+
+    `strata` holds each PSU's stratum. The result is at least 1.
+    """
+    present = np.unique(psus)
+    return max(len(present) - len(np.unique(strata[present])), 1)
 
 
 def zero_negligible(weights: Floats) -> Floats:

@@ -19,6 +19,7 @@ from .._replicates.columns import read_vector
 from .._replicates.container import Replicates
 from .._replicates.rounding import is_zero
 from .._replicates.subjects import number_subjects
+from .._replicates.weighting import effective_size
 from .._typing import Floats, Integers
 from .._warnings import DataWarning
 
@@ -277,13 +278,12 @@ def _comparable_subjects(
 
 
 def _rank(names: list[str], scores: Floats, weights: Floats, clusters: Integers) -> ModelComparison:
-    shares = weights / weights.sum()
     ranking = rank_models(names, scores, weights, clusters)
     return ModelComparison(
         name=ranking.error_model.astype(object),
         score=ranking.score,
         difference=ranking.difference,
         difference_se=ranking.difference_se,
-        log_pseudo_bayes_factor=ranking.difference / (shares @ shares),
+        log_pseudo_bayes_factor=ranking.difference * effective_size(weights),
         n_subjects=len(weights),
     )

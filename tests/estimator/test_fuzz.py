@@ -13,12 +13,13 @@ from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
+import pandas as pd
 from hypothesis import HealthCheck, Phase, event, example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 from registry import CASES, Case, is_default
 
-from sklearn_destor import DataWarning, ModelFitWarning
+from sklearn_destor import DataWarning, DensityDeconvolver, ModelFitWarning
 
 fuzz = settings(
     max_examples=int(os.environ.get("SKLEARN_DESTOR_FUZZ_EXAMPLES", 12)),
@@ -36,6 +37,7 @@ cases = st.sampled_from([case for case in CASES if is_long_run or is_default(cas
 options = st.fixed_dictionaries(
     {
         "rotation_likelihood": st.sampled_from(["normalized", "householder"]),
+        "shape": st.sampled_from(["auto", "auto", "free", "anchored"]),
         "n_components": st.sampled_from([3, 1, 2, 11]),
         "n_knots": st.sampled_from([2, 3, 9]),
         "weight_concentration_prior": st.sampled_from([0.5, 0.01, 1000]),
@@ -112,6 +114,9 @@ def check_answers(model, w):
     assert "nan" not in model.summary().partition("Convergence")[0]
     w = w[~np.isnan(w).any(axis=2).all(axis=1)][:3]
     assert_finite(model.score(w), model.transform(w))
+    draws = model.sample_subjects(w, 3, random_state=0)
+    assert_finite(draws)
+    assert model.error_model_ == "none" or np.all((low <= draws) & (draws <= high))
 
 
 def fit_and_ask(case, w, weights, params):
@@ -144,6 +149,57 @@ def test_surveys(case, survey, params):
 def test_arbitrary_values(w, case):
     params = {"n_chains": 1, "n_warmup": 10, "max_iter": 4}
     fit_and_ask(case, w, None, params)
+
+
+@st.composite
+def tables(draw):
+    """A long table with any of the roles, and the parameters that name them."""
+    n, m = draw(st.sampled_from([40, 8, 90])), draw(st.sampled_from([2, 1, 3]))
+    rng, ids = np.random.default_rng(draw(st.integers(0, 1000))), np.arange(n).repeat(m)
+    unit = draw(st.sampled_from([1, 1e-20, 1e20]))
+    w = unit * rng.lognormal(0, 0.5, (n, 2))[ids] * rng.lognormal(0, 0.3, (n * m, 2))
+    w[rng.random(n * m) < draw(st.sampled_from([0, 0.5])), 1] = 0
+    w[rng.random(w.shape) < draw(st.sampled_from([0, 0.2]))] = np.nan
+    low = unit * rng.choice(draw(st.sampled_from([[0.3, 0.8], [0, 1], [-1, 1e9]])), n * m)
+    roles = [
+        ({"detection_limits": {"a": ("low", None)}}, {"low": low}),
+        ({"detection_limits": {"b": ("low", "high")}}, {"low": low, "high": low + 2 * unit}),
+        ({"detection_limits": {"a": (None, 2 * unit)}}, {}),
+        ({"error_columns": {"a": "sd"}}, {"sd": unit * rng.choice([0.01, 0.3], n * m)}),
+        ({"covariate_columns": ["age"]}, {"age": rng.integers(20, 80, n)[ids]}),
+        ({"nuisance_columns": {"day": 0}}, {"day": np.arange(n * m) % 2}),
+        ({"weight_column": "weight"}, {"weight": rng.choice([0, 1, 50], n)[ids]}),
+        ({"psu_column": "psu"}, {"psu": ids % 4}),
+        ({"variance_ratio": {"b": 1.0}}, {}),
+    ]
+    params = {"shape": draw(st.sampled_from(["auto", "anchored", "free"]))}
+    table = pd.DataFrame(w, columns=["a", "b"]).assign(id=ids)
+    for at in draw(st.sets(st.integers(0, len(roles) - 1), min_size=1, max_size=4)):
+        if not params.keys() & roles[at][0].keys():
+            params, table = params | roles[at][0], table.assign(**roles[at][1])
+    return table, params
+
+
+def test_tables_with_roles():
+    reached = Counter()
+
+    @fuzz
+    @given(tables(), st.sampled_from(["auto", "multiplicative", "additive"]))
+    def check(case, error_model):
+        table, params = case
+        schedule = {"n_chains": 1, "n_warmup": 10, "max_iter": 4, "target_ess": None}
+        model = DensityDeconvolver(error_model, subject_column="id", **params, **schedule)
+        with clear_errors_only():
+            model.set_params(random_state=0).fit(table)
+        if hasattr(model, "error_model_"):
+            model, rows = pickle.loads(pickle.dumps(model)), table.dropna()
+            with clear_errors_only():
+                assert_finite(model.quantile([0.05, 0.95]).value, model.score(rows))
+                assert_finite(model.transform(rows), model.sample_subjects(rows, 2, 0))
+                reached["answers"] += 1
+
+    check()
+    assert reached["answers"] >= 3
 
 
 def test_arbitrary_shapes():
@@ -186,6 +242,7 @@ def test_arbitrary_questions():
             reached["score"] += 1
         with clear_errors_only():
             assert_finite(model.transform(w)[usable])
+            assert_finite(model.sample_subjects(w, 2, random_state=0)[usable])
             reached["transform"] += usable.any()
         with clear_errors_only():
             check_points(model, w[0])

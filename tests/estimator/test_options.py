@@ -11,8 +11,8 @@ from sklearn.model_selection import GroupKFold, cross_val_score
 from toy_engine import NOISE, SD, ToyEngine, fit_survey, registered, survey
 
 from sklearn_destor import DataWarning, DensityDeconvolver
-from sklearn_destor._engine import COMMON_OPTIONS
 from sklearn_destor._fitting.engines import ENGINES
+from sklearn_destor._fitting.parameters import PARAMETERS, honoured_by
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn_destor.ModelFitWarning")
 
@@ -40,8 +40,8 @@ def toy():
 
 
 def test_every_parameter_is_honoured_by_some_engine():
-    honoured = COMMON_OPTIONS.union(*(engine.options for engine in ENGINES.values()))
-    assert honoured == {*DensityDeconvolver().get_params(), "error_covariance"}
+    assert PARAMETERS.keys() == {*DensityDeconvolver().get_params(), "error_covariance"}
+    assert honoured_by(ENGINES["margins"]) | honoured_by(ENGINES["joint"]) == PARAMETERS.keys()
 
 
 @pytest.mark.parametrize("option", [*OPTIONS, "error_covariance"])

@@ -13,6 +13,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, MinMaxScaler, StandardScaler
+from sklearn.utils import get_tags
 from sklearn.utils.estimator_checks import check_estimator
 
 from sklearn_destor import DataWarning, DensityDeconvolver, ModelFitWarning
@@ -70,6 +71,27 @@ def test_check_estimator(model):
     failures = [r for r in results if r["status"] not in ("passed", "skipped")]
     assert not failures
     assert sum(r["status"] == "passed" for r in results) > 30
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_destor.DataWarning")
+@pytest.mark.parametrize(
+    ("params", "takes_nan"),
+    [
+        ({"error_model": "auto"}, True),
+        ({"variance_ratio": 1}, True),
+        ({"inference": "joint"}, False),
+        ({"error_model": "rotation"}, False),
+    ],
+)
+def test_allow_nan_says_whether_a_plain_table_may_have_gaps(params, takes_nan):
+    model, rows = short().set_params(**params), ROWS.copy()
+    rows[0, 0] = np.nan
+    assert get_tags(model).input_tags.allow_nan is takes_nan
+    if takes_nan:
+        assert np.isfinite(model.fit_transform(rows)[1:]).all()
+    else:
+        with pytest.raises(ValueError, match="contains NaN"):
+            model.fit(rows)
 
 
 @each(on_each_engine("additive"))

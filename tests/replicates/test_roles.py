@@ -216,7 +216,7 @@ def test_covariances_follow_rows_and_columns():
     assert_array_equal(data.error_covariance, expected)
     assert read(X, Roles(), error_covariance=given).n_subjects == 3
     with pytest.raises(ValueError, match="contains NaN"):
-        read(X, Roles())
+        read_replicates(X)
 
 
 @pytest.mark.parametrize(("m", "shape"), [(1, (6, 2, 2)), (1, (6, 1, 2, 2)), (2, (3, 2, 2, 2))])

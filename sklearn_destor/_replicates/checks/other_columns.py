@@ -5,16 +5,23 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.stats import rankdata, spearmanr
 
+from ..._typing import Floats
 from ..codes import find_codes
-from ..levels import plain_level
+from ..container import Replicates
+from ..levels import plain_level, rank_levels
 from ..tally import FEWEST_VALUES, Tally
-from .evidence import Evidence, Finding
+from .evidence import Evidence, Finding, bounded_sample
 
 _LARGEST_DESIGNED_WEIGHT = 100  # sampling fractions give weights such as 9 or 99
 _POOLED = 2  # times the rows of any other subject: one record entered twice gives no more
 _EXCESS_NOISE = 2  # times the values' SD, of which the errors are only a part
 _SUBJECTS_PER_LEVEL = 2  # with fewer on average, most levels are one person
+_CLEAR = 4  # standard errors of a rank correlation
+_MATERIAL_BIAS = 0.03  # of the values' SD; it moves the median by one percentile
+_LEAST_SIGNAL = 0.05  # of the values' variance, where the SDs seem to leave none to the true values
+_CURVE_DEGREE = 5  # of the polynomial that stands in for a covariate's curve
 
 
 def coded_numbers(evidence: Evidence, suspects: set[int]) -> Iterator[Finding]:
@@ -65,6 +72,55 @@ def impossible_errors(evidence: Evidence, suspects: set[int]) -> Iterator[Findin
                 f"values, {values.std():.3g}. Check the units: error_columns hold SDs, and "
                 "error_covariance holds variances."
             )
+
+
+def errors_that_follow_values(evidence: Evidence, suspects: set[int]) -> Iterator[Finding]:
+    """The model takes a known SD to say nothing of the value, given the covariates.
+
+    It trusts precise values more, so if the low ones are the precise ones, it comes out too low.
+    """
+    if evidence.data.error_sds is None:
+        return
+    data = bounded_sample(evidence.data.take(evidence.in_core))
+    assert data.error_sds is not None
+    traits = _trait_matrix(data)
+    for label, values, sds in zip(data.labels, data.values.T, data.error_sds.T, strict=True):
+        seen = ~np.isnan(values + sds)
+        n = len(np.unique(data.owners[seen]))
+        if n < FEWEST_VALUES + traits.shape[1] or not np.ptp(values[seen]):
+            continue
+        unit = np.ptp(values[seen])
+        pairs = np.column_stack([values[seen] / unit, rankdata(sds[seen]) / seen.sum()])
+        residuals = pairs - traits[seen] @ np.linalg.lstsq(traits[seen], pairs)[0]
+        if np.isclose(residuals, 0).all(axis=0).any():  # the covariates explain it all
+            continue
+        spread, noise = residuals[:, 0].std(), (np.minimum(sds[seen], unit) / unit) ** 2
+        signal = max(spread**2 - noise.mean(), _LEAST_SIGNAL * spread**2)
+        bias = np.average(residuals[:, 0], weights=1 / (signal + noise))
+        correlation = spearmanr(*residuals.T).statistic
+        if abs(correlation) * np.sqrt(n) > _CLEAR and abs(bias) > _MATERIAL_BIAS * spread:
+            trend, side = ("grow", "low") if correlation > 0 else ("shrink", "high")
+            yield Finding(
+                f"The error SDs of {label!r} {trend} with its values (rank correlation "
+                f"{correlation:.2f}), as when they are computed from a count or as a percentage. "
+                "The model takes an SD to say nothing of the true value, so the distribution will "
+                f"come out too {side}. Fit a transformation under which they don't, such as the "
+                "square root of a count. With replicates, leave out the SDs and let the fit learn "
+                "the noise."
+            )
+
+
+def _trait_matrix(data: Replicates) -> Floats:
+    """For a regression of the rows on their covariates and nuisance columns, with a constant."""
+    traits = [*(t[data.owners] for t in data.subject_traits.values()), *data.row_traits.values()]
+    columns = [np.ones((len(data.values), 1))]
+    for trait in traits:
+        codes = rank_levels(trait)
+        if trait.dtype == object:
+            columns.append(codes[:, None] == np.arange(1, codes.max() + 1))
+        else:
+            columns.append(np.vander(2 * codes / max(codes.max(), 1) - 1, _CURVE_DEGREE + 1))
+    return np.hstack(columns)
 
 
 def pooled_subject(evidence: Evidence, suspects: set[int]) -> Iterator[Finding]:
