@@ -6,12 +6,14 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from scipy.linalg import circulant, hadamard
+from scipy.linalg import block_diag, circulant, hadamard
 from sklearn.utils import check_scalar
 
 from .._random import RandomStateLike, as_generator
 from .._replicates.columns import read_vector
+from .._replicates.container import Design
 from .._replicates.subjects import number_subjects, read_weights
+from .._replicates.weighting import design_freedom
 from .._typing import Floats, Integers
 from ._row_order import require_one_order, row_labels
 from ._weights import NEGLIGIBLE, ReplicateWeights, clean_weights
@@ -44,9 +46,10 @@ def make_replicate_weights(
     psus : array-like of shape (len(X),)
         PSU labels, which may start again in each stratum. If subjects were sampled one by
         one, give their ids.
-    method : {"brr", "bootstrap"}, default="brr"
+    method : {"brr", "jackknife", "bootstrap"}, default="brr"
         Fay's balanced repeated replication needs two PSUs in every stratum, and makes a few
-        more sets than there are strata. The Rao-Wu bootstrap takes two or more.
+        more sets than there are strata. The stratified jackknife and the Rao-Wu bootstrap take
+        two or more. The jackknife makes a set without each PSU, and needs no random numbers.
     rho : float, default=0.3
         For "brr": each set multiplies one PSU of a stratum by `rho` and the other by
         ``2 - rho``. It lies in [0, 1), and 0 gives plain BRR. Larger values magnify the fits'
@@ -71,8 +74,10 @@ def make_replicate_weights(
     array([[15.,  5.],
            [10., 30.]])
     """
-    if method not in ("brr", "bootstrap"):
-        raise ValueError(f"method must be 'brr' or 'bootstrap'; got {method!r}.")
+    if method not in ("brr", "jackknife", "bootstrap"):
+        raise ValueError(f"method must be 'brr', 'jackknife' or 'bootstrap'; got {method!r}.")
+    if n_replicates is not None and method != "bootstrap":
+        raise ValueError(f"The design fixes the number of {method} sets. Leave n_replicates None.")
     given = {"survey_weight": survey_weight, "strata": strata, "psus": psus}
     indexes = {name: row_labels(value) for name, value in given.items()}
     require_one_order(indexes)
@@ -90,12 +95,13 @@ def make_replicate_weights(
         )
     # A subgroup draws its information only from the PSUs that it appears in.
     totals = np.bincount(row_units, weights)
-    present = units[totals > NEGLIGIBLE * totals.max()]
-    freedom = max(len(present) - len(np.unique(present[:, 0])), 1)
+    freedom = design_freedom(units[:, 0], np.flatnonzero(totals > NEGLIGIBLE * totals.max()))
 
-    if method == "brr":
-        if n_replicates is not None:
-            raise ValueError("The strata fix the number of sets in BRR. Leave n_replicates None.")
+    scale: float | Floats
+    if method == "jackknife":
+        factors = block_diag(*(n / (n - 1) * (1 - np.eye(n)) - 1 for n in sizes)) + 1
+        scale = np.repeat((sizes - 1) / sizes, sizes)
+    elif method == "brr":
         factors = _fay_factors(sizes, labels, rho)
         scale = 1 / (factors.shape[1] * (1 - rho) ** 2)
     else:
@@ -107,6 +113,7 @@ def make_replicate_weights(
     design = ReplicateWeights(replicates, scale=scale, degrees_of_freedom=freedom)
     index = next((index for index in indexes.values() if index is not None), None)
     object.__setattr__(design, "_row_labels", index)
+    object.__setattr__(design, "_design", Design(row_units, units[:, 0]))
     return design
 
 
@@ -133,7 +140,7 @@ def _fay_factors(sizes: Integers, labels: np.ndarray, rho: float) -> Floats:
     if (sizes > 2).any():
         raise ValueError(
             f"BRR needs two PSUs in each stratum, but strata {labels[sizes > 2].tolist()} have "
-            "more. Use method='bootstrap'."
+            "more. Use method='bootstrap', or method='jackknife'."
         )
     signs = _balanced_signs(len(sizes))
     return 1 + (1 - rho) * np.stack([signs, -signs], axis=1).reshape(2 * len(sizes), -1)

@@ -14,6 +14,7 @@ from .._typing import Floats
 from .._warnings import warn
 from ._matching import whole_weights
 from ._refits import fit_full_sample, refit_from_full_fit, refit_with_two_seeds
+from ._subgroups import freedom_by_figure
 from ._weights import ReplicateWeights
 
 # Past this share the correction is too noisy to trust, and could make a variance negative.
@@ -36,7 +37,8 @@ class ReplicateEstimate:
     level : float
         The interval's confidence.
     degrees_of_freedom : float or ndarray
-        The design's, reduced for the Monte Carlo error of the refits.
+        The design's or, for a figure about subgroups, the fewest that any of them has. They are
+        reduced for the Monte Carlo error of the refits.
     monte_carlo_error : float or ndarray
         The standard deviation of one fit's statistic from seed to seed, as the refits show it.
         On the margins engine they have none, and it is 0; `estimator.diagnostics_` has that of
@@ -149,15 +151,15 @@ def replicate_estimate(
             "replicate_weights must come from make_replicate_weights. Wrap a survey's own as "
             "ReplicateWeights(weights, scale=...), with the scale from its documentation."
         )
-    design = whole_weights(replicate_weights, estimator, X, groups, survey_weight)
+    design, data = whole_weights(replicate_weights, estimator, X, groups, survey_weight)
     _warn_of_unweighted_steps(estimator)
     fitted, value, refitter = fit_full_sample(estimator, X, groups, survey_weight, statistic)
-    sets = design.weights
+    sets, freedom = design.weights, freedom_by_figure(fitted, statistic, design, data)
     if refitter is None:
         refits = refit_with_two_seeds(estimator, fitted, value, X, groups, sets, statistic, n_jobs)
-        return _combine(value, np.array(refits), design, level, fitted)
+        return _combine(value, np.array(refits), design.scale, freedom, level, fitted)
     refits, at_mode = refit_from_full_fit(refitter, value, sets, statistic, n_jobs)
-    result = _combine(value, np.array(refits), design, level, fitted)
+    result = _combine(value, np.array(refits), design.scale, freedom, level, fitted)
     _warn_of_distant_mode(result, at_mode)
     return result
 
@@ -187,11 +189,11 @@ def _warn_of_unweighted_steps(estimator: Any) -> None:
 
 
 def _combine(
-    value: Floats, refits: Floats, design: ReplicateWeights, level: float, fitted: Any
+    value: Floats, refits: Floats, scale: Any, freedom: Floats, level: float, fitted: Any
 ) -> ReplicateEstimate:
     """`refits` has shape (sets, 2, ...), or (sets, 1, ...) if they have no Monte Carlo error."""
     n_sets, replicates = len(refits), refits.mean(axis=1)
-    scale = np.broadcast_to(design.scale, n_sets)
+    scale = np.broadcast_to(scale, n_sets)
 
     def spread(values: Floats) -> Floats:
         # About the replicates' own mean: the full-sample fit has noise that all would share.
@@ -207,7 +209,7 @@ def _combine(
     error = np.sqrt(total * (1 - removed) + monte_carlo_variance)
     # Satterthwaite's rule, for a difference of two sums of squares.
     ratio = removed / (1 - removed)
-    freedom = 1 / (1 / np.asarray(design.degrees_of_freedom) + 2 * ratio * (1 + ratio) / n_sets)
+    freedom = 1 / (1 / freedom + 2 * ratio * (1 + ratio) / n_sets)
     if np.any(share > _MOST_CORRECTION):
         warn(
             f"Monte Carlo error makes up {np.max(share):.0%} of the variance between replicates, "

@@ -20,8 +20,8 @@ _TOTALS_RATIO = 2.5  # half-samples marked by 0 and 1 keep only half of the tota
 
 def whole_weights(
     design: ReplicateWeights, estimator: Any, X: Any, groups: Any, survey_weight: Any
-) -> ReplicateWeights:
-    """The weights to refit with."""
+) -> tuple[ReplicateWeights, Replicates]:
+    """The weights to refit with, and the data as the estimator reads them."""
     given = {"X": X, "groups": groups, "survey_weight": survey_weight}
     labels = {name: row_labels(value) for name, value in given.items()}
     require_one_order(labels | {"replicate_weights": design._row_labels})
@@ -44,12 +44,12 @@ def whole_weights(
     if doubt := _doubt_about_average(design.weights[full > 0], full[full > 0], design.factors):
         warn(doubt)
     if not design.factors:
-        return design
+        return design, data
     freedom, inside = design.degrees_of_freedom, full > NEGLIGIBLE * full.max()
     if freedom is not None and not inside[has_data].all():
         # The factors span the whole design, but a subgroup may lie in fewer of its PSUs.
         freedom = min(freedom, freedom_from_rank(design.weights[inside]))
-    return ReplicateWeights(sets, scale=design.scale, degrees_of_freedom=freedom)
+    return ReplicateWeights(sets, scale=design.scale, degrees_of_freedom=freedom), data
 
 
 def _require_order_of_ids(

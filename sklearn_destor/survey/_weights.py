@@ -6,6 +6,7 @@ from numbers import Real
 import numpy as np
 
 from .._replicates.columns import split_table, to_matrix
+from .._replicates.container import Design
 from .._replicates.rounding import is_zero
 from .._typing import Floats
 from ._row_order import row_labels
@@ -47,6 +48,7 @@ class ReplicateWeights:
     degrees_of_freedom: float | None = field(default=None, kw_only=True)
     factors: bool = field(default=False, kw_only=True)
     _row_labels: np.ndarray | None = field(default=None, init=False, repr=False)
+    _design: Design | None = field(default=None, init=False, repr=False)  # its `psus` are by row
 
     def __post_init__(self) -> None:
         if np.ndim(self.weights) != 2 or np.shape(self.weights)[1] < 2:
@@ -99,10 +101,10 @@ def require_weight_in_each_set(sets: Floats) -> None:
 
 
 def freedom_from_rank(weights: Floats) -> int:
-    return max(_rank_before_rounding(weights) - 1, 1)
+    return max(rank_before_rounding(weights) - 1, 1)
 
 
-def _rank_before_rounding(weights: Floats) -> int:
+def rank_before_rounding(weights: Floats) -> int:
     """Rounding adds singular values, which are small and lie at the foot of a cliff."""
     sizes = np.linalg.svd(weights, compute_uv=False)
     sizes = sizes[sizes > NEGLIGIBLE * sizes[0]]

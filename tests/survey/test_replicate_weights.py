@@ -89,7 +89,15 @@ def test_bootstrap_gives_the_textbook_variance_of_a_total():
     assert abs(error) < 4 * stats.sem((totals - totals.mean()) ** 2)
 
 
-@pytest.mark.parametrize("method", ["brr", "bootstrap"])
+def test_the_jackknife_gives_the_textbook_variance_of_a_total():
+    survey = make_survey([2, 3, 2, 7, 4])
+    design = design_of(survey, method="jackknife")
+    assert design.weights.shape == (len(survey), 18) and design.degrees_of_freedom == 18 - 5
+    totals = survey["y"].to_numpy() @ design.weights
+    assert_allclose(variance_from(design, totals), variance_of_total(survey, survey["y"]))
+
+
+@pytest.mark.parametrize("method", ["brr", "jackknife", "bootstrap"])
 def test_weights_do_not_depend_on_row_order_or_label_type(method):
     survey = make_survey([2] * 5)
     shuffled = survey.sample(frac=1, random_state=0).astype({"stratum": "category", "psu": str})
@@ -107,7 +115,7 @@ def test_a_subgroup_has_the_degrees_of_freedom_of_its_own_psus():
     ("survey", "options", "message"),
     [
         (make_survey([2, 1]), {}, r"Strata \[1\] have a single PSU"),
-        (make_survey([3, 2]), {}, r"strata \[0\] have more. Use method='bootstrap'"),
+        (make_survey([3, 2]), {}, r"strata \[0\] have more. Use method='bootstrap'.*jackknife"),
         (make_survey([2]).assign(weight=np.nan), {}, "missing or negative"),
         (make_survey([2]).assign(psu=None), {}, "psus is missing"),
         (make_survey([2]), {"rho": 1}, "rho must"),

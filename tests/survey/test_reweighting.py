@@ -157,7 +157,10 @@ def test_tiny_weights_act_as_zero():
 
 def test_a_subgroup_that_a_set_leaves_empty_warns():
     place = np.where((RECALLS["stratum"] == 0) & (RECALLS["psu"] == 0), "island", "mainland")
-    with pytest.warns(DataWarning, match=r"In 2 of 4 refits.*as few as 0"):
+    with (
+        pytest.warns(DataWarning, match="lies in a single PSU"),
+        pytest.warns(DataWarning, match=r"In 2 of 4 refits.*as few as 0"),
+    ):
         result = replicate_estimate(
             DensityDeconvolver("additive", covariate_columns=["place"], **ROLES, **SHORT),
             RECALLS[["id", "weight", "zinc"]].assign(place=place),
@@ -165,6 +168,28 @@ def test_a_subgroup_that_a_set_leaves_empty_warns():
             replicate_weights=brr(rho=0),
         )
     assert np.all(result.standard_error > 0)
+
+
+@pytest.mark.parametrize("source", ["brr", "jackknife", "published", "factors"])
+def test_each_figure_has_the_degrees_of_freedom_of_its_subgroups(source):
+    design = brr(method="jackknife" if source == "jackknife" else "brr")
+    if source in ("published", "factors"):
+        full = RECALLS[["weight"]].to_numpy() if source == "factors" else 1
+        design = ReplicateWeights(design.weights / full, scale=0.5, factors=source == "factors")
+
+    def figures(model):
+        north, south = (model.given({"region": name}) for name in ("north", "south"))
+        high = model.given({"height": (1.5, None)})  # all are in the south
+        own = [one.quantile(0.5).value.item() for one in (model, north, south, high)]
+        return [*own, own[1] - own[2]]
+
+    in_north = RECALLS["stratum"] == 0
+    traits = {"region": np.where(in_north, "north", "south")}
+    traits["height"] = np.where(in_north, 0, 1) + RECALLS["id"] % 599 / 599
+    model = DensityDeconvolver("additive", covariate_columns=list(traits), **ROLES, **SHORT)
+    X = RECALLS[["id", "weight", "zinc"]].assign(**traits)
+    result = replicate_estimate(model, X, figures, replicate_weights=design)
+    assert_allclose(result.degrees_of_freedom, [3, 1, 2, 2, 1])
 
 
 def test_an_array_of_subjects_agrees_with_its_table():
