@@ -59,8 +59,6 @@ def read_replicates(
     groups: Any = None,
     survey_weight: Any = None,
     error_covariance: Any = None,
-    subject_column: Key | None = None,
-    weight_column: Key | None = None,
     feature_names: np.ndarray | None = None,
     n_features: int | None = None,
     numeric_covariates: Collection[Key] | None = None,
@@ -85,8 +83,6 @@ def read_replicates(
         subject id, or like X, is matched by its index.
     error_covariance : array-like, optional
         A (d, d) matrix for each replicate, in the order of X's rows and feature columns.
-    subject_column, weight_column : str or int, optional
-        Short for these two roles.
     feature_names, n_features : optional
         What `fit` saw. Giving either means that X is being scored, not fitted.
     numeric_covariates : collection, optional
@@ -97,8 +93,7 @@ def read_replicates(
     Replicates
         Shares no memory with X. Subjects without a usable row have count and weight 0.
     """
-    shorthand: dict[str, Any] = {"subject_column": subject_column, "weight_column": weight_column}
-    roles = replace(roles or Roles(), **{k: v for k, v in shorthand.items() if v is not None})
+    roles = roles or Roles()
     if roles.error_columns and error_covariance is not None:
         raise ValueError("Errors came both from error_columns and error_covariance. Give only one.")
     if feature_names is not None:

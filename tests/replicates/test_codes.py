@@ -270,6 +270,6 @@ def test_real_recalls_raise_no_alarm():
     nhanes = load_nhanes()
     for names in (nhanes.feature_names, *([name] for name in nhanes.feature_names)):
         X = nhanes.frame[["subject", *names]]
-        data = read_replicates(X, subject_column="subject", keep_cells=True)
+        data = read_replicates(X, roles=Roles("subject"), keep_cells=True)
         result = screen(data, max_features=len(names), keep_cells=True, models_zeros=True)
         assert len(result.values) == len(data.values)

@@ -25,6 +25,10 @@ NAMES = np.array(["iron", "zinc"], dtype=object)
 BIG = 2**62
 
 
+def read(X, subject_column=None, weight_column=None, **options):
+    return read_replicates(X, roles=Roles(subject_column, weight_column), **options)
+
+
 def table(library=pd, **columns):
     return library.DataFrame({"id": IDS, "iron": ROWS[:, 0], "zinc": ROWS[:, 1]} | columns)
 
@@ -73,11 +77,11 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_packs_alike(form):
     X, options = FORMS[form]
-    assert_standard(read_replicates(X, **options))
+    assert_standard(read(X, **options))
 
 
 def test_table_bookkeeping():
-    replicates = read_replicates(table(w=WEIGHTS), subject_column="id", weight_column="w")
+    replicates = read(table(w=WEIGHTS), subject_column="id", weight_column="w")
     assert_array_equal(replicates.subject_ids, [7, 3, 5])
     assert_array_equal(replicates.row_subjects, [0, 1, 0, 2, 1])
     assert_array_equal(replicates.weights, [2, 1, 4])
@@ -87,7 +91,7 @@ def test_table_bookkeeping():
 
 
 def test_rows_without_ids_are_subjects_and_are_copied():
-    replicates = read_replicates(ROWS)
+    replicates = read(ROWS)
     assert not replicates.grouped
     assert replicates.labels == ["x0", "x1"]
     assert_array_equal(replicates.counts, np.ones(5))
@@ -120,7 +124,7 @@ def test_ids_stay_exact_beside_an_empty_row(library, dtype, offset):
             "w": [*WEIGHTS, None],
         }
     )
-    replicates = read_replicates(frame, subject_column="id", weight_column="w")
+    replicates = read(frame, subject_column="id", weight_column="w")
     assert_standard(replicates)
     assert replicates.row_subjects[-1] == -1
     assert int(replicates.subject_ids[0]) == offset + 7
@@ -129,7 +133,7 @@ def test_ids_stay_exact_beside_an_empty_row(library, dtype, offset):
 def test_partly_missing_rows_are_counted():
     frame = table(iron=pd.array([1, 2, None, None, 5], dtype="Int64"))
     with pytest.warns(DataWarning, match=r"2 of 5 replicates.*'iron' \(2 missing\)"):
-        replicates = read_replicates(frame, **BY_ID)
+        replicates = read(frame, **BY_ID)
     assert_array_equal(replicates.counts, [1, 2, 0])
     assert_array_equal(replicates.row_subjects, [0, 1, 0, 2, 1])
     assert_array_equal(replicates.means(), [[1, 10], [3.5, 35], [np.nan, np.nan]])
@@ -140,7 +144,7 @@ def test_partly_missing_rows_are_counted():
     [WEIGHTS, [2, 1, 4], pd.Series([2, 1, 4]), table(w=WEIGHTS).groupby("id")["w"].first()],
 )
 def test_weights_by_row_by_subject_or_by_label(weights):
-    assert_array_equal(read_replicates(table(), survey_weight=weights, **BY_ID).weights, [2, 1, 4])
+    assert_array_equal(read(table(), survey_weight=weights, **BY_ID).weights, [2, 1, 4])
 
 
 @pytest.mark.parametrize(
@@ -182,32 +186,32 @@ def test_weights_by_row_by_subject_or_by_label(weights):
 )
 def test_errors_name_the_cause(X, options, message):
     with pytest.raises(ValueError, match=message):
-        read_replicates(X, **options)
+        read(X, **options)
 
 
 def test_lazy_frame_is_refused():
     with pytest.raises(TypeError, match="collect"):
-        read_replicates(table(pl).lazy(), **BY_ID)
+        read(table(pl).lazy(), **BY_ID)
 
 
 def test_scoring_matches_by_name_and_needs_no_weights():
     fitted = {"subject_column": "id", "weight_column": "w", "feature_names": NAMES}
     for X in (table()[["zinc", "id", "iron"]], table(pl, w=WEIGHTS), padded(), list(padded())):
-        assert_standard(read_replicates(X, **fitted))
-    assert_standard(read_replicates(ROWS, groups=IDS, **fitted))
+        assert_standard(read(X, **fitted))
+    assert_standard(read(ROWS, groups=IDS, **fitted))
     with pytest.raises(ValueError, match=r"(?s)unseen.*- lead.*missing.*- zinc"):
-        read_replicates(table().rename(columns={"zinc": "lead"}), **fitted)
+        read(table().rename(columns={"zinc": "lead"}), **fitted)
     with pytest.raises(ValueError, match="'id' is not a column"):
-        read_replicates(table()[NAMES], **fitted)
+        read(table()[NAMES], **fitted)
 
 
 @pytest.mark.parametrize("subject_column", [1, -3])
 def test_positions_shift_when_the_weight_column_is_absent(subject_column):
     fitted = {"weight_column": 0, "subject_column": subject_column, "n_features": 2}
     full = np.column_stack([WEIGHTS, IDS, ROWS])
-    assert_array_equal(read_replicates(full, **fitted).weights, [2, 1, 4])
-    assert_standard(read_replicates(full[:, 1:], **fitted))
-    assert_standard(read_replicates(ROWS, groups=IDS, **fitted))
+    assert_array_equal(read(full, **fitted).weights, [2, 1, 4])
+    assert_standard(read(full[:, 1:], **fitted))
+    assert_standard(read(ROWS, groups=IDS, **fitted))
 
 
 def test_points():
@@ -226,22 +230,22 @@ def test_points():
 def test_swapped_axes(scales):
     rng = np.random.default_rng(0)
     X = scales * rng.lognormal(0, 0.5, (200, 1, 3)) * rng.lognormal(0, 0.1, (200, 3, 3))
-    assert read_replicates(X).n_subjects == 200
+    assert read(X).n_subjects == 200
     for order in ((0, 2, 1), (1, 0, 2)):
         with pytest.warns(DataWarning, match=", ".join(map(str, order))):
-            read_replicates(X.transpose(order))
+            read(X.transpose(order))
     X[:, 2] = np.nan
     with pytest.raises(ValueError, match="no complete row"), pytest.warns(match="whole features"):
-        read_replicates(X.transpose(0, 2, 1))
+        read(X.transpose(0, 2, 1))
 
 
 def test_canonical_order_depends_on_the_data_alone():
     rng = np.random.default_rng(0)
     ids = rng.integers(60, size=150)
     rows, weights = rng.integers(2, size=(150, 2)), rng.integers(3, size=60)[ids]
-    first = read_replicates(rows, groups=ids, survey_weight=weights).canonical()
+    first = read(rows, groups=ids, survey_weight=weights).canonical()
     order = rng.permutation(150)
-    second = read_replicates(
+    second = read(
         rows[order], groups=(99 - ids[order]).astype(str), survey_weight=weights[order]
     ).canonical()
     for field in ("values", "counts", "weights"):
@@ -252,21 +256,21 @@ def test_canonical_order_depends_on_the_data_alone():
 
 
 def test_take_and_keep_rows():
-    replicates = read_replicates(ROWS, groups=IDS)
+    replicates = read(ROWS, groups=IDS)
     assert_array_equal(replicates.take([2, 0, 0]).values, PACKED[[4, 0, 1, 0, 1]])
     assert_array_equal(replicates.keep_rows(PACKED[:, 0] > 3).counts, [0, 1, 1])
 
 
 class Centerer(TransformerMixin, BaseEstimator):
     def fit(self, X, y=None):
-        replicates = screen(read_replicates(X))
+        replicates = screen(read(X))
         self.n_features_in_ = replicates.n_features
         self.mean_ = replicates.values.mean(axis=0)
         return self
 
     def transform(self, X):
         check_is_fitted(self)
-        replicates = read_replicates(X, n_features=self.n_features_in_)
+        replicates = read(X, n_features=self.n_features_in_)
         return replicates.means()[replicates.row_subjects] - self.mean_
 
     def score_samples(self, X):
@@ -281,25 +285,25 @@ def test_scikit_learn_accepts_the_errors():
 def test_a_lazy_subject_or_argument_is_named():
     lazy = pl.DataFrame({"a": [1.0, 2.0]}).lazy()
     with pytest.raises(TypeError, match=r"X\[0\] is a lazy frame"):
-        read_replicates([lazy, lazy])
+        read([lazy, lazy])
     with pytest.raises(TypeError, match="groups is a lazy frame"):
-        read_replicates(lazy.collect(), groups=lazy)
+        read(lazy.collect(), groups=lazy)
 
 
 @pytest.mark.parametrize("form", [np.asarray, pd.DataFrame, pl.DataFrame, lambda X: X[:, None]])
 def test_too_many_columns_are_refused_before_any_is_converted(form):
     with pytest.raises(ValueError, match="5000 features, but at most 200"):
-        read_replicates(form(np.full((2, 5000), np.inf)))
+        read(form(np.full((2, 5000), np.inf)))
 
 
 def test_a_mismatch_of_many_names_is_told_briefly():
     X = pd.DataFrame(np.ones((2, 5000))).add_prefix("c")
     with pytest.raises(ValueError, match="unseen at fit time") as caught:
-        read_replicates(X, feature_names=np.array(["a"], dtype=object))
+        read(X, feature_names=np.array(["a"], dtype=object))
     assert len(str(caught.value)) < 400
 
 
 def test_the_limit_on_replicates():
-    assert read_replicates([np.ones((100_000, 1))] * 2).counts.max() == 100_000
+    assert read([np.ones((100_000, 1))] * 2).counts.max() == 100_000
     with pytest.raises(ValueError, match="Subject 1 has 100,001 replicates, but at most 100,000"):
-        read_replicates([np.ones((2, 1)), np.ones((100_001, 1))])
+        read([np.ones((2, 1)), np.ones((100_001, 1))])

@@ -7,6 +7,7 @@ from numpy.testing import assert_array_equal
 
 from sklearn_destor._replicates.outliers import find_outliers
 from sklearn_destor._replicates.reading import read_replicates
+from sklearn_destor._replicates.roles import Roles
 from sklearn_destor._replicates.screening import screen
 from sklearn_destor._replicates.tally import Tally
 from sklearn_destor._warnings import DataWarning
@@ -22,7 +23,7 @@ def recalls(n=300, m=2, signal=0.4, noise=0.3, seed=0):
 
 
 def screened(frame):
-    return screen(read_replicates(frame, subject_column="who"))
+    return screen(read_replicates(frame, roles=Roles("who")))
 
 
 def messages(frame):
@@ -35,7 +36,7 @@ def messages(frame):
 @pytest.mark.parametrize(("scale", "shift"), [(1, 0), (1e-6, 0), (1e6, 0), (0.2, 1e6), (1, -10)])
 def test_clean_data_pass_unchanged(scale, shift):
     frame = recalls().assign(iron=lambda f: f.iron * scale + shift)
-    expected = read_replicates(frame, subject_column="who").canonical()
+    expected = read_replicates(frame, roles=Roles("who")).canonical()
     assert_array_equal(screened(frame).values, expected.values)
 
 

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn_destor import DataWarning
 from sklearn_destor._replicates.moments import model_free_moments
 from sklearn_destor._replicates.reading import read_replicates
+from sklearn_destor._replicates.roles import Roles
 from sklearn_destor._replicates.screening import screen
 from sklearn_destor._replicates.weighting import carries_weight, weighted_quantile
 
@@ -22,7 +23,7 @@ BY_ID = TABLE.groupby("id")["w"].first()
 
 
 def read(X, weights):
-    return read_replicates(X, subject_column="id", survey_weight=weights)
+    return read_replicates(X, roles=Roles("id"), survey_weight=weights)
 
 
 @pytest.mark.parametrize(
