@@ -62,10 +62,9 @@ class ToyPosterior(Posterior):
         first = self.values_at(0, np.tile(scores, (self.n_features, 1)))
         return first * np.exp(self.shifts - self.shifts[0])[:, None, None]
 
-    def people(self, draw, normals, uniform):
-        patterns = None if uniform is None else self.patterns.patterns_at(uniform)
-        logs = SD * normals + self.centres[0 if patterns is None else patterns]
-        return np.exp(logs.T + self.shifts[draw] + np.arange(self.n_features)), patterns
+    def true_values(self, features, draws, scores, patterns):
+        logs = SD * scores + self.centres[patterns] + self.shifts[draws, None]
+        return np.exp(logs + features[:, None, None])
 
     def _scores(self, x, features):
         logs = np.log(np.maximum(x, 1e-300)) - features - self.shifts[:, None, None]
@@ -105,7 +104,9 @@ def population_of(data):
         for key, trait in data.subject_traits.items()
     }
     spans = {key: np.c_[trait, trait] for key, trait in traits.items() if trait.dtype == float}
-    return Population(traits, groups.size().to_numpy(), groups.sum().to_numpy(), spans)
+    has_feature = pd.DataFrame(data.cell_counts() > 0)
+    measured = has_feature.groupby([frame[key] for key in frame]).sum().to_numpy()
+    return Population(traits, groups.size().to_numpy(), groups.sum().to_numpy(), spans, measured)
 
 
 class ToyEngine(Engine):

@@ -1,6 +1,7 @@
 """The methods that answer questions about the true values, of everyone or of a subgroup."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -15,9 +16,11 @@ from .._sampling.threads import workers
 from .._typing import Floats, Integers
 from .arguments import feature_indices, read_probabilities
 from .conditions import read_conditions
-from .scope import Scope, warn_if_thin
+from .derived import add_quantities, sample_people
+from .scope import Scope
 from .statistics import statistics
 from .summary import summarise
+from .support import warn_if_thin, warn_if_unmeasured
 from .table import make_table
 
 
@@ -38,6 +41,7 @@ class AnswersMixin:
             -inf outside the support. A food at exactly 0 contributes its share of never-eaters.
         """
         scope = self._scope()
+        _require_density(scope, np.arange(len(scope.labels)))
         with workers(scope.n_jobs) as team:
             return scope.posterior.log_density(self._points(X), team)
 
@@ -53,9 +57,14 @@ class AnswersMixin:
         -------
         ndarray of shape (n_samples, n_features)
         """
-        posterior = self._scope().posterior
+        scope = self._scope()
         check_scalar(n_samples, "n_samples", Integral, min_val=1)
-        return posterior.sample(n_samples, as_generator(random_state))
+        warn_if_unmeasured([scope], np.arange(len(scope.labels)))
+        if scope.quantities:
+            return sample_people(
+                scope.posterior, scope.quantities, n_samples, as_generator(random_state)
+            )
+        return scope.posterior.sample(n_samples, as_generator(random_state))
 
     def quantile(self, q: Any, features: Any = None, *, level: float = 0.95) -> Estimate:
         """Quantiles of each feature's true values.
@@ -74,8 +83,10 @@ class AnswersMixin:
         Estimate of shape (n, n_features)
         """
         scope = self._checked_scope(level)
-        chosen = feature_indices(features, scope.posterior.labels)
-        return scope.quantiles(read_probabilities(q), chosen, level)
+        chosen, q = feature_indices(features, scope.labels), read_probabilities(q)
+        warn_if_unmeasured([scope], chosen)
+        with workers(None):
+            return scope.answer(chosen, level, q=q)
 
     def cdf(self, X: Any, features: Any = None, *, level: float = 0.95) -> Estimate:
         """The share of the population at or below each value, feature by feature.
@@ -97,7 +108,7 @@ class AnswersMixin:
         Estimate of shape (n, n_features)
         """
         scope = self._checked_scope(level)
-        labels = scope.posterior.labels
+        labels = scope.labels
         chosen = feature_indices(features, labels)
         if features is None and (np.ndim(X) < 2 or np.shape(X)[1] < len(labels)):
             raise ValueError(
@@ -105,7 +116,9 @@ class AnswersMixin:
                 f"{np.shape(X)}. To ask about one feature, name it: cdf(threshold, {labels[0]!r})."
             )
         x = self._points(X) if features is None else self._points_of(X, chosen)
-        return scope.shares(x, chosen, level)
+        warn_if_unmeasured([scope], chosen)
+        with workers(None):
+            return scope.answer(chosen, level, below=x)
 
     def marginal_pdf(self, X: Any, features: Any, *, level: float = 0.95) -> Estimate:
         """The joint density of some of the features.
@@ -124,13 +137,17 @@ class AnswersMixin:
         Estimate of shape (n,)
         """
         scope = self._checked_scope(level)
-        chosen = feature_indices(features, scope.posterior.labels)
+        chosen = feature_indices(features, scope.labels)
+        _require_density(scope, chosen)
         x = self._points_of(X, chosen)
         draws = np.exp(scope.posterior.marginal_log_densities(x, chosen))
         points = [", ".join(f"{number:g}" for number in point) for point in x.tolist()]
         names = np.array([f"density at {point}" for point in points])
         feature = ", ".join(scope.names(chosen))
-        return scope.summarised(draws, level, (0, np.inf), feature=feature, statistic=names)
+        counted = scope.fewest_measured(chosen)
+        return scope.summarised(
+            draws, level, (0, np.inf), counted, feature=feature, statistic=names
+        )
 
     def estimate(
         self, statistic: Callable[..., Any], *, covariates: bool = False, level: float = 0.95
@@ -141,8 +158,10 @@ class AnswersMixin:
         ----------
         statistic : callable
             Maps an array of true values, of shape (n, n_features), to a number or an array.
-            Its columns are the features in order, without the columns that have another role.
-            It is called on up to 1,000 simulated populations of at least 16,384 people.
+            Its columns are the features in order, followed by any derived quantities. It is
+            called on up to 1,200 simulated populations, which are large enough that their noise
+            is small beside the posterior's. It is fastest if it only reads columns, as in
+            ``x[:, 0]``, for then no other column is simulated.
         covariates : bool, default=False
             Whether `statistic` gets a second argument: a dict with each covariate's array of
             shape (n,). This serves requirements that differ by person.
@@ -158,8 +177,39 @@ class AnswersMixin:
         if not callable(statistic):
             raise TypeError("statistic must be a function, such as lambda x: np.mean(x[:, 0] < 8).")
         with workers(None):
-            draws, possible = statistics(scope.posterior, statistic, covariates)
-        return scope.summarised(draws, level, possible)
+            draws, possible, read = statistics(
+                scope.posterior, scope.quantities, statistic, covariates
+            )
+        warn_if_unmeasured([scope], read)
+        counted = scope.fewest_measured(read)
+        # The statistic may not use every column that it was handed, so it is never set to NaN.
+        return scope.summarised(draws, level, possible, counted, keep_unmeasured=True)
+
+    def derive(self, /, **functions: Callable[[Mapping[Any, np.ndarray]], Any]) -> "Subgroup":
+        """New quantities beside the features, such as totals, ratios and amounts per kg.
+
+        Parameters
+        ----------
+        **functions : callable
+            By the new quantity's name. Each gets a mapping from the names of the features, the
+            covariates and the other derived quantities to arrays over simulated people, and
+            returns a finite number for each person. Features hold true values, not replicates.
+
+        Returns
+        -------
+        Subgroup
+            The same people. Its `given`, `quantile`, `cdf`, `table`, `estimate`, `sample` and
+            `summary` take the new quantities as further features, after the fitted ones.
+
+        Notes
+        -----
+        The quantities are simulated, so they have no density, and their percentiles run from the
+        0.1th to the 99.9th. A covariate with over 1,000 distinct values is exact at its heaps and
+        at round numbers. Its other values reach the functions as the means of narrow bins.
+        """
+        scope = self._scope()
+        quantities = add_quantities(scope.posterior, scope.quantities, functions)
+        return Subgroup(replace(scope, quantities=quantities))
 
     def summary(self, *, level: float = 0.95) -> str:
         """A table of means, SDs, percentiles and correlations, with the fit's checks.
@@ -173,7 +223,10 @@ class AnswersMixin:
         -------
         str
         """
-        return summarise(self._checked_scope(level), level)
+        scope = self._checked_scope(level)
+        warn_if_unmeasured([scope], np.arange(len(scope.labels)))
+        with workers(None):
+            return summarise(scope, level)
 
     def given(self, conditions: Mapping[Any, Any]) -> "Subgroup":
         """A subgroup of the fitted population, which answers the same questions.
@@ -181,8 +234,9 @@ class AnswersMixin:
         Parameters
         ----------
         conditions : dict
-            By covariate: a value, an inclusive (low, high) tuple, or a list of either. In a
-            tuple, None stands for the end of the fitted range.
+            By covariate: a value, an inclusive (low, high) tuple, a `pandas.Interval`, or a list
+            of those. None in a tuple, or infinity in an Interval, stands for the end of the
+            fitted range.
 
         Returns
         -------
@@ -199,10 +253,11 @@ class AnswersMixin:
         percentiles: Any = (5, 25, 50, 75, 95),
         below: Any = None,
         *,
+        above: Any = None,
         features: Any = None,
         level: float = 0.95,
     ) -> Any:
-        """Means, percentiles and shares below thresholds, by group and feature. Needs pandas.
+        """Means, percentiles and shares beyond thresholds, by group and feature. Needs pandas.
 
         Parameters
         ----------
@@ -215,6 +270,8 @@ class AnswersMixin:
             By feature: a threshold, or a list of them. If it differs between groups, a list of
             (conditions, threshold) pairs, such as `[({"sex": "female"}, 6.8), ({}, 9.4)]`. A
             group takes the first pair that matches it, and must lie wholly within that.
+        above : dict, default=None
+            As `below`, for the shares strictly above a threshold, such as an upper limit.
         features : str, int, or a list of them, default=None
             Names or indices. By default, all the features.
         level : float, default=0.95
@@ -224,9 +281,11 @@ class AnswersMixin:
         -------
         pandas.DataFrame
             A column for each covariate that defines the groups; then `feature`, `statistic`,
-            `threshold`, `value`, `standard_error`, `lower`, `upper` and the group's `n_subjects`.
+            `threshold`, `value`, `standard_error`, `lower`, `upper` and `n_subjects`, which
+            counts the group's subjects who have the feature. If none has, the figures are NaN.
         """
-        return make_table(self._checked_scope(level), by, percentiles, below, features, level)
+        limits = {"below": below, "above": above}
+        return make_table(self._checked_scope(level), by, percentiles, limits, features, level)
 
     def _scope(self) -> Scope:
         raise NotImplementedError
@@ -238,8 +297,8 @@ class AnswersMixin:
 
     def _points(self, X: Any) -> Floats:
         scope = self._scope()
-        d = scope.fit.posterior.n_features
-        return read_points(X, feature_names=scope.feature_names, n_features=d, roles=scope.roles)
+        names, d = scope.column_names, len(scope.labels)
+        return read_points(X, feature_names=names, n_features=d, roles=scope.roles)
 
     def _points_of(self, X: Any, features: Integers) -> Floats:
         if len(features) == 1 and np.ndim(X) < 2:
@@ -249,13 +308,22 @@ class AnswersMixin:
                 f"X has {np.shape(X)[1]} columns, but {len(features)} feature(s) were asked for. "
                 "Give one column for each."
             )
-        names = self._scope().feature_names
+        names = self._scope().column_names
         names = None if names is None else names[features]
         return read_points(X, feature_names=names, n_features=len(features))
 
 
+def _require_density(scope: Scope, chosen: Integers) -> None:
+    if derived := scope.names(chosen[chosen >= scope.posterior.n_features]).tolist():
+        raise ValueError(
+            f"The derived quantities {derived} are simulated, so they have no density. Use cdf, "
+            "or a histogram of sample. For the features' density, ask the model itself."
+        )
+    warn_if_unmeasured([scope], chosen)
+
+
 class Subgroup(AnswersMixin):
-    """Part of the fitted population, as `DensityDeconvolver.given` returns it.
+    """Some or all of the fitted population, as `DensityDeconvolver.given` and `derive` return it.
 
     Its answers average over the covariates of the fitted subjects who match, with their weights.
     It keeps the fit that it came from, even if the estimator is fitted again.
@@ -274,4 +342,5 @@ class Subgroup(AnswersMixin):
 
     def __repr__(self) -> str:
         group = describe_group(self._own_scope.group) or "everyone"
-        return f"<Subgroup of {self.n_subjects} subjects ({group})>"
+        names = ", ".join(quantity.name for quantity in self._own_scope.quantities)
+        return f"<Subgroup of {self.n_subjects} subjects ({group}){names and ', with '}{names}>"

@@ -4,11 +4,14 @@ import numpy as np
 
 from .._posterior.check_message import describe_misfit
 from .._posterior.estimate import Estimate
-from .._posterior.interface import Posterior
 from .._posterior.labels import describe_group, percentile_name
 from .._sampling.convergence import PERCENTILES
-from .._typing import Floats
+from .._typing import Floats, Integers
 from .scope import Scope
+
+_MOST_BLOCKS = 5  # features; more get one line each, with fewer figures
+_BRIEF = ["mean", "5th percentile", "50th percentile", "95th percentile"]
+_MOST_PAIRS = 10  # correlations: all those of five features
 
 
 class Summary(str):
@@ -19,9 +22,6 @@ class Summary(str):
 
 def summarise(scope: Scope, level: float) -> Summary:
     posterior, diagnostics, check = scope.posterior, scope.fit.diagnostics, scope.fit.model_check
-    mean, sd, correlation = posterior.moments()
-    draws = np.concatenate([mean[..., None], sd[..., None], _percentiles(posterior)], axis=-1)
-    names = ["mean", "SD", *map(percentile_name, PERCENTILES)]
     subject = "rows as given; NOTHING was deconvolved" if posterior.exact_rows else "true values"
     lines = [f"Distribution of the {subject} (error model: {posterior.error_model})"]
     if scope.conditions:
@@ -29,18 +29,18 @@ def summarise(scope: Scope, level: float) -> Summary:
     lines.append(f"Posterior means, with {100 * level:g}% credible intervals")
     if np.isfinite(posterior.degrees_of_freedom):
         lines[-1] += f" (design-based, {posterior.degrees_of_freedom:g} degrees of freedom)"
-    for feature, label in enumerate(posterior.labels):
-        possible = np.tile(posterior.bounds[feature], (len(names), 1))
-        possible[names.index("SD")] = 0, np.inf
-        model = posterior.feature_error_models[feature]
-        lines += ["", label if model == posterior.error_model else f"{label} ({model})"]
-        lines += _rows(names, scope.summarised(draws[:, feature], level, possible.T))
-    pairs = np.triu_indices(posterior.n_features, 1)
-    if len(pairs[0]):
-        labels = posterior.labels
-        names = [f"{labels[i]}, {labels[j]}" for i, j in zip(*pairs, strict=True)]
-        lines += ["", "Pearson correlations"]
-        lines += _rows(names, scope.summarised(correlation[(..., *pairs)], level, (-1, 1)))
+    for key, shares in posterior.reference_days.items():
+        levels = {name: share for name, share in shares.items() if share > 0}
+        words = [f"{name}{f' ({share:.0%})' * (share < 1)}" for name, share in levels.items()]
+        lines.append(f"Reference days: {key} = {', '.join(words)}")
+    mean, sd, correlation = posterior.moments()
+    blocks = dict(_block(scope, at, level, mean, sd) for at in range(len(scope.labels)))
+    if len(blocks) > _MOST_BLOCKS:
+        lines += ["", *_brief(blocks)]
+    else:
+        for title, rows in blocks.items():
+            lines += ["", title, *_aligned(rows)]
+    lines += _correlations(scope, correlation, level)
     verdict = "converged" if diagnostics.converged else "NOT converged"
     lines += [
         "",
@@ -56,22 +56,62 @@ def summarise(scope: Scope, level: float) -> Summary:
     return Summary("\n".join(lines))
 
 
-def _percentiles(posterior: Posterior) -> Floats:
-    """(draws, d, 5). Those in `by_chain` are everyone's, so they do not serve a subgroup."""
+def _block(
+    scope: Scope, at: int, level: float, mean: Floats, sd: Floats
+) -> tuple[str, dict[str, str]]:
+    """A feature's or a derived quantity's title, and its figures by name."""
+    posterior, title, chosen = scope.posterior, scope.labels[at], np.array([at])
+    names = [percentile_name(percent) for percent in PERCENTILES]
+    if at >= posterior.n_features:
+        found = scope.answer(chosen, level, with_mean=True, q=PERCENTILES / 100)
+        return f"{title} (derived)", _cells(["mean", *names], found)
+    if (model := posterior.feature_error_models[at]) != posterior.error_model:
+        title += f" ({model})"
     if posterior.population is None:
-        return posterior.select(np.arange(posterior.n_draws))["percentile"]
-    return posterior.quantiles(PERCENTILES / 100).mT
+        percentiles = np.concatenate(posterior.by_chain["percentile"][:, :, at])
+    else:  # those in `by_chain` are everyone's, so they do not serve a subgroup
+        percentiles = posterior.quantiles_of(PERCENTILES / 100, chosen)[..., 0]
+    draws = np.column_stack([mean[:, at], sd[:, at], percentiles])
+    possible = np.tile(posterior.bounds[at], (draws.shape[1], 1))
+    possible[1] = 0, np.inf
+    found = scope.summarised(draws, level, possible.T, scope.fewest_measured(chosen))
+    return title, _cells(["mean", "SD", *names], found)
 
 
-def _rows(names: list[str], estimate: Estimate) -> list[str]:
-    """Aligned rows, with about two digits of the typical posterior SD."""
-    decimals = max(0, 1 - int(np.floor(np.log10(np.median(estimate.standard_error) or 1e-3))))
-    cells = [
-        [f"{number:.{decimals}f}" for number in row]
-        for row in zip(estimate.value, estimate.lower, estimate.upper, strict=True)
-    ]
-    left, width = max(map(len, names)), max(len(cell) for row in cells for cell in row)
-    return [
-        f"  {name:<{left}}  {value:>{width}}  [{lower:>{width}}, {upper:>{width}}]"
-        for name, (value, lower, upper) in zip(names, cells, strict=True)
-    ]
+def _correlations(scope: Scope, draws: Floats, level: float) -> list[str]:
+    labels, title = scope.labels, "Pearson correlations"
+    pairs: Integers = np.transpose(np.triu_indices(draws.shape[1], 1))
+    if not len(pairs):
+        return []
+    if len(pairs) > _MOST_PAIRS:
+        title += f": the {_MOST_PAIRS} strongest of {len(pairs)}"
+        pairs = pairs[np.argsort(-np.abs(draws.mean(axis=0)[*pairs.T]))[:_MOST_PAIRS]]
+    counts = np.array([scope.fewest_measured(pair) for pair in pairs])
+    found = scope.summarised(draws[:, *pairs.T], level, (-1, 1), counts)
+    return ["", title, *_aligned(_cells([f"{labels[i]}, {labels[j]}" for i, j in pairs], found))]
+
+
+def _cells(names: list[str], estimate: Estimate) -> dict[str, str]:
+    """Each figure with its interval, to about two digits of the typical posterior SD."""
+    error = np.nan_to_num(np.median(estimate.standard_error)) or 1e-3
+    decimals = max(0, 1 - int(np.floor(np.log10(error))))
+    texts = np.char.mod(f"%.{decimals}f", [estimate.value, estimate.lower, estimate.upper])
+    texts = np.char.rjust(texts, np.char.str_len(texts).max()).reshape(3, -1)
+    return {
+        name: f"{value}  [{lower}, {upper}]"
+        for name, value, lower, upper in zip(names, *texts, strict=True)
+    }
+
+
+def _aligned(rows: dict[str, str]) -> list[str]:
+    width = max(map(len, rows))
+    return [f"  {name:<{width}}  {cell}" for name, cell in rows.items()]
+
+
+def _brief(blocks: dict[str, dict[str, str]]) -> list[str]:
+    """A table with a line for each feature."""
+    table = [["", *_BRIEF]]
+    for title, rows in blocks.items():
+        table.append([title, *(" ".join(rows[n].split()).replace("[ ", "[") for n in _BRIEF)])
+    widths = np.char.str_len(table).max(axis=0)
+    return ["  ".join(row).rstrip() for row in np.char.ljust(table, widths)]

@@ -6,46 +6,62 @@ from typing import Any
 
 import numpy as np
 
+from .._posterior.estimate import Estimate
 from .._posterior.labels import as_frame, describe_group, require_pandas
+from .._posterior.population import Population
 from .._replicates.levels import is_number
+from .._sampling.threads import workers
 from .._typing import Floats
 from .._warnings import warn
 from .arguments import feature_indices, read_percentiles
 from .conditions import (
     Condition,
+    Mask,
     distinct_values,
     is_list,
     read_condition,
     read_conditions,
     require_covariate,
 )
-from .scope import Scope, list_groups, warn_if_thin
+from .scope import Scope
+from .support import list_groups, warn_if_thin, warn_if_unmeasured
 
 
 def make_table(
-    scope: Scope, by: Any, percentiles: Any, below: Any, features: Any, level: float
+    scope: Scope, by: Any, percentiles: Any, limits: dict[str, Any], features: Any, level: float
 ) -> Any:
+    """`limits` holds the arguments `below` and `above`, by those names."""
     require_pandas()
-    labels = scope.fit.posterior.labels
+    labels = scope.labels
     chosen, q = feature_indices(features, labels), read_percentiles(percentiles)
-    asked, groups = _read_below(below, labels, chosen.tolist()), split(scope, by)
-    thresholds = [
-        {at: _thresholds(group, labels[at], given) for at, given in asked.items()}
-        for group in groups
-    ]
+    asked = {side: _read_limits(side, limits[side], labels, chosen.tolist()) for side in limits}
+    groups = split(scope, by)
+    thresholds: list[dict[int, dict[str, Any]]] = [{} for _ in groups]
+    for (side, rules), (group, own) in product(asked.items(), zip(groups, thresholds, strict=True)):
+        for at, given in rules.items():
+            own.setdefault(at, {})[side] = _thresholds(group, labels[at], given)
     if by is not None:
         warn_if_thin(groups)
-    estimates, group_of_row = [], []
-    for number, (group, limits) in enumerate(zip(groups, thresholds, strict=True)):
-        group = group.narrowed([])  # a copy, so that its posterior is freed after this turn
-        parts = [group.means(chosen, level)]
-        parts += [group.quantiles(q, chosen, level)] if len(q) else []
-        parts += [group.shares(x[:, None], np.array([at]), level) for at, x in limits.items()]
-        estimates += parts
-        group_of_row += [number] * sum(part.value.size for part in parts)
-    frame = as_frame(estimates)
+    warn_if_unmeasured(groups, chosen)
+
+    def answer(number: int) -> list[Estimate]:
+        group = groups[number].narrowed([])  # a copy, so that its tables are freed afterwards
+        own = thresholds[number]
+        alike = [at for at in chosen if at not in own and at < scope.fit.posterior.n_features]
+        requests: list[tuple[list[int], dict[str, Any]]] = [(alike, {})] if alike else []
+        requests += [([at], own.get(at, {})) for at in chosen if at not in alike]
+        estimates = []
+        for columns, sides in requests:
+            team.checkpoint(0)
+            estimates.append(group.answer(np.array(columns), level, with_mean=True, q=q, **sides))
+        return estimates
+
+    with workers(scope.n_jobs) as team:
+        by_group = team.map(answer, range(len(groups)))
+    frame = as_frame([estimate for estimates in by_group for estimate in estimates])
+    sizes = [sum(estimate.value.size for estimate in estimates) for estimates in by_group]
     place = {labels[at]: place for place, at in enumerate(chosen)}
-    order = np.lexsort([frame["feature"].map(place), group_of_row])
+    order = np.lexsort([frame["feature"].map(place), np.repeat(np.arange(len(groups)), sizes)])
     return frame.iloc[order].reset_index(drop=True)
 
 
@@ -73,20 +89,51 @@ def _choices(scope: Scope, key: Any, given: Any) -> list[Condition]:
     conditions = [read_condition(population, key, item) for item in items]
     for condition in conditions:
         scope.narrowed([condition]).require_somebody()
+    if len(conditions) > 1:
+        _warn_of_gaps_and_overlaps(
+            population, key, [c.mask & scope.mask for c in conditions], scope
+        )
     return conditions
 
 
-def _read_below(below: Any, labels: list[str], chosen: list[int]) -> dict[int, Any]:
-    if below is None:
+def _warn_of_gaps_and_overlaps(
+    population: Population, key: Any, masks: list[Mask], scope: Scope
+) -> None:
+    """A group that holds the whole of another is a total, which is meant to overlap."""
+    trait = population.traits[key]
+    if all(np.all(trait[mask] == trait[mask][0]) for mask in masks):
+        return  # single values are not meant to cover a range
+    parts = [
+        mask
+        for mask in masks
+        if not any(other is not mask and np.all(mask[other]) for other in masks)
+    ]
+    memberships = sum(parts, np.zeros(len(trait), dtype=np.intp))
+    faults = {"are in more than one group": memberships > 1}
+    if key in population.numeric and parts:
+        held = trait[memberships > 0]
+        is_between = scope.mask & (held.min() < trait) & (trait < held.max())
+        faults["lie between the groups, and are in none"] = is_between & (memberships == 0)
+    for fault, mask in faults.items():
+        if mask.any():
+            warn(
+                f"By {key!r}, {population.counts[mask].sum()} of {scope.n_subjects} subjects "
+                f"{fault}, such as those at {trait[mask].tolist()[0]!r}. For ranges that meet "
+                "exactly, use half-open ones, such as pandas.Interval(1, 4, closed='left')."
+            )
+
+
+def _read_limits(side: str, limits: Any, labels: list[str], chosen: list[int]) -> dict[int, Any]:
+    if limits is None:
         return {}
-    if not hasattr(below, "items"):
+    if not hasattr(limits, "items"):
         raise TypeError(
-            f"below must be a dict of thresholds by feature, such as {{{labels[0]!r}: 8}}; got "
-            f"{below!r}."
+            f"{side} must be a dict of thresholds by feature, such as {{{labels[0]!r}: 8}}; got "
+            f"{limits!r}."
         )
-    asked = {int(feature_indices([key], labels)[0]): given for key, given in below.items()}
+    asked = {int(feature_indices([key], labels)[0]): given for key, given in limits.items()}
     if absent := [labels[at] for at in asked if at not in chosen]:
-        raise ValueError(f"below names {absent}, which features leaves out. Add them there.")
+        raise ValueError(f"{side} names {absent}, which features leaves out. Add them there.")
     return asked
 
 
@@ -109,8 +156,8 @@ def _thresholds(group: Scope, feature: str, given: Any) -> Floats:
         if matching.mask.any():
             raise ValueError(
                 f"The threshold of {feature!r} for {conditions!r} applies to only part of {name}. "
-                "Split the group there with by=. For thresholds that differ by person, use "
-                "estimate(statistic, covariates=True)."
+                "Split the group there with by=. For thresholds that differ by person, derive "
+                "each person's value over their threshold."
             )
     raise ValueError(
         f"No threshold of {feature!r} applies to {name}. Add one; the conditions {{}} match "

@@ -1,21 +1,37 @@
 """A posterior mean with its credible interval."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from importlib.util import find_spec
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtrit
 
-from .._typing import Floats
-from .labels import Labels, as_frame, as_lines
+from .._typing import Floats, Integers
+from .._warnings import warn
+from .labels import Labels, as_frame, as_lines, contrast
 
 _FEWEST_BEYOND = 10  # a quantile with fewer draws beyond it is too noisy to use
+_FEWEST_SHARED = 50  # draws, which give a standard error to within a tenth
+_MOST_ROWS = 60  # of a table in a notebook
+
+
+class Origin(NamedTuple):
+    """What it takes to pair an estimate's draws with those of another."""
+
+    fit: str  # a digest of the posterior, which saving and loading keep
+    draws: Integers  # the index of each among the posterior's
+    degrees_of_freedom: float
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """A figure about the population, with its uncertainty.
+
+    Two estimates of the same shape, from the same fit, can be subtracted or divided. ``a - b`` and
+    ``a / b`` are computed under each posterior draw, so their errors allow for the dependence
+    between `a` and `b`. Under a survey's design they take the smaller degrees of freedom.
 
     Attributes
     ----------
@@ -35,8 +51,11 @@ class Estimate:
     upper: Floats
     draws: Floats = field(repr=False)
     level: float = 0.95
-    # Older pickles lack it, and so get this default.
+    # Older pickles lack these two, and so get the defaults.
     _labels: Labels = field(default=Labels(), repr=False, kw_only=True)
+    _origin: Origin | None = field(default=None, repr=False, kw_only=True)
+
+    __array_ufunc__ = None  # so that NumPy refuses arithmetic, and builds no array of objects
 
     @property
     def standard_error(self) -> Floats:
@@ -55,6 +74,40 @@ class Estimate:
         """
         return as_frame([self])
 
+    def __sub__(self, other: "Estimate") -> "Estimate":
+        if not isinstance(other, Estimate):
+            return NotImplemented
+        first, second, origin = _paired(self, other)
+        with np.errstate(invalid="ignore"):
+            found = estimate_from(first - second, self.level, origin.degrees_of_freedom)
+        labels = contrast(self._labels, other._labels, "minus")
+        return replace(found, _labels=labels, _origin=origin)
+
+    def __truediv__(self, other: "Estimate") -> "Estimate":
+        if not isinstance(other, Estimate):
+            return NotImplemented
+        first, second, origin = _paired(self, other)
+        if np.any((second.min(axis=0) <= 0) & (second.max(axis=0) >= 0)):
+            warn(
+                "The denominator's draws reach or cross 0, so the ratio's value and interval "
+                "cannot be trusted. Report the difference instead."
+            )
+        with np.errstate(invalid="ignore", divide="ignore"):
+            ratios = first / second
+            possible = np.where(np.all(ratios >= 0, axis=0), 0, -np.inf), np.inf
+            found = estimate_from(ratios, self.level, origin.degrees_of_freedom, possible)
+        labels = contrast(self._labels, other._labels, "over")
+        return replace(found, _labels=labels, _origin=origin)
+
+    def _repr_html_(self) -> str | None:
+        """A table in a notebook, which shows plain text if this returns None."""
+        if find_spec("pandas") is None:
+            return None
+        frame = self.to_frame()
+        is_unused = frame.isna().all() & frame.columns.isin(["feature", "threshold", "n_subjects"])
+        table = frame.loc[:, ~is_unused].to_html(index=False, max_rows=_MOST_ROWS, border=0)
+        return f"{table}<p>With {100 * self.level:g}% credible intervals.</p>"
+
     def __str__(self) -> str:
         """Each figure with its interval, to about a tenth of the interval's width."""
         texts = np.frompyfunc(_with_interval, 3, 1)(self.value, self.lower, self.upper)
@@ -64,6 +117,37 @@ class Estimate:
         if cells.ndim == 2 and cells.size:
             cells = np.char.rjust(cells, np.char.str_len(cells).max(axis=0))
         return np.array2string(cells, 100, separator="  ", formatter={"all": str})
+
+
+def _paired(a: Estimate, b: Estimate) -> tuple[Floats, Floats, Origin]:
+    """Both figures under the posterior draws that they share."""
+    if a._origin is None or b._origin is None:
+        raise ValueError(
+            "This estimate does not record its fit, since it was made by hand or by an earlier "
+            "release. Ask the fitted model for it again."
+        )
+    if a._origin.fit != b._origin.fit:
+        raise ValueError(
+            "These estimates come from different fits, so their draws cannot be paired. Fit "
+            "everyone together, with the groups as a covariate, and ask for each with given."
+        )
+    if np.shape(a.value) != np.shape(b.value):
+        raise ValueError(
+            f"These estimates have different shapes, {np.shape(a.value)} and {np.shape(b.value)}. "
+            "Ask for the same number of figures and of features in both."
+        )
+    if a.level != b.level:
+        raise ValueError(
+            f"These estimates have different levels, {a.level:g} and {b.level:g}. Give both one."
+        )
+    shared, first, second = np.intersect1d(a._origin.draws, b._origin.draws, return_indices=True)
+    if len(shared) < min(_FEWEST_SHARED, len(a.draws), len(b.draws)):
+        raise ValueError(
+            "These estimates rest on different posterior draws, as a joint density and another "
+            "kind of answer may. Compare answers of the same kind."
+        )
+    freedom = min(a._origin.degrees_of_freedom, b._origin.degrees_of_freedom)
+    return a.draws[first], b.draws[second], Origin(a._origin.fit, shared, freedom)
 
 
 def _with_interval(value: float, lower: float, upper: float) -> str:

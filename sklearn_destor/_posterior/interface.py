@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from statistics import mode
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -113,9 +113,25 @@ class Posterior(ABC):
         raise NotImplementedError("A posterior without a population has no subgroups.")
 
     @property
+    def n_measured(self) -> Integers | None:
+        """By feature, the subjects who have a value of it. None if all have every feature."""
+        measured = None if self.population is None else self.population.measured
+        return None if measured is None else measured.sum(axis=0)
+
+    @property
     def degrees_of_freedom(self) -> float:
-        """Of the survey's design, from which the draws' spread was estimated."""
+        """Of the survey's design, from which the draws' spread was estimated. At least 1."""
         return np.inf
+
+    @property
+    def has_lone_psus(self) -> bool:
+        """Whether no stratum has two PSUs with these people, so that their variance is unknown."""
+        return False
+
+    @property
+    def reference_days(self) -> dict[Any, dict[Any, float]]:
+        """By nuisance column, each level's share of the days that x describes."""
+        return {}
 
     @property
     def episodic(self) -> NDArray[np.bool_]:
@@ -130,22 +146,45 @@ class Posterior(ABC):
         unit, ratios = np.where(self.log_noise, 1, self.unit), []
         with np.errstate(all="ignore"):
             for draw in range(few.n_draws):
-                x = few.people(draw, normals, uniform)[0]
+                x = few.people(draw, normals, uniform)
                 within = np.mean((few.noise_sd(x, np.array([draw]))[0] / unit) ** 2, axis=0)
                 ratios.append(within / np.where(self.log_noise, np.log(x), x / unit).var(axis=0))
             ratio = np.median(ratios, axis=0)
         return np.where(np.isfinite(ratio) & (ratio > 0), ratio, np.nan)
 
-    def people(
-        self, draw: int, normals: Floats, uniform: Floats | None
-    ) -> tuple[Floats, Integers | None]:
-        """True values (n, d) under one draw, and each person's pattern in `population`, if any.
+    def patterns_at(self, draws: Integers, uniform: Floats) -> Integers:
+        """People's patterns in `population`, from (draws, n) numbers in [0, 1)."""
+        if self.population is None:
+            return np.zeros(uniform.shape, dtype=np.intp)
+        return self.population.patterns_at(uniform)
 
-        `normals` (d, n) are independent. `uniform` (n,) picks the patterns.
+    def true_values(
+        self, features: Integers, draws: Integers, scores: Floats, patterns: Integers
+    ) -> Floats:
+        """The values that have these (features, draws, n) normal scores within their patterns.
+
+        An engine with covariates overrides this.
         """
+        every = np.zeros((self.n_features, *scores.shape[1:]))
+        every[features] = scores
+        by_draw = [self.values_at(draw, every[:, at])[features] for at, draw in enumerate(draws)]
+        return np.stack(by_draw, axis=1)
+
+    def copulas(self, draws: Integers) -> Floats:
+        """The correlation matrices of the normal scores: (draws, d, d)."""
         correlations = self.by_chain["correlation"]
-        factor = np.linalg.cholesky(correlations[divmod(draw, correlations.shape[1])])
-        return self.values_at(draw, factor @ normals).T, None
+        return correlations[np.divmod(draws, correlations.shape[1])]
+
+    def people(self, draw: int, normals: Floats, uniform: Floats | None) -> Floats:
+        """True values (n, d) under one draw.
+
+        `normals` (d, n) are independent. `uniform` (n,) picks the patterns, if there are any.
+        """
+        draws = np.array([draw])
+        uniform = np.zeros(normals.shape[1]) if uniform is None else uniform
+        scores = np.linalg.cholesky(self.copulas(draws)[0]) @ normals
+        patterns = self.patterns_at(draws, uniform[None])
+        return self.true_values(np.arange(len(scores)), draws, scores[:, None], patterns)[:, 0].T
 
     def quasi_random_people(self, log2_size: int, seed: int) -> tuple[Floats, Floats | None]:
         """Evenly spread `normals` and `uniform` for `people`."""
@@ -212,6 +251,14 @@ class Posterior(ABC):
         result[:, q == 0], result[:, q == 1] = self.bounds.T
         return result
 
+    def quantiles_of(self, q: Floats, features: Integers) -> Floats:
+        """(draws, len(q), len(features)). An engine may spare the work on the other features."""
+        return np.take(self.quantiles(q), features, axis=-1)
+
+    def means_of(self, features: Integers) -> Floats:
+        """(draws, len(features)), likewise."""
+        return np.take(self.means(), features, axis=-1)
+
     def log_density(self, x: Floats, team: Workers) -> Floats:
         """Log of the posterior-mean density at (n, d) points; -inf outside the support."""
 
@@ -257,7 +304,7 @@ class Posterior(ABC):
         draws, starts = np.unique(owners[order], return_index=True)
         for draw, rows in zip(draws, np.split(order, starts[1:]), strict=True):
             uniform = None if self.population is None else rng.random(len(rows))
-            x[rows] = self.people(draw, x[rows].T, uniform)[0]
+            x[rows] = self.people(draw, x[rows].T, uniform)
         return x
 
     def sample_replicates(

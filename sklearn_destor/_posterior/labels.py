@@ -16,13 +16,39 @@ _MOST_LINES = 200  # in print: the five percentiles of forty features
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """The first three broadcast to the estimate's shape. A user's statistic has none of them."""
+    """All but `group` broadcast to the estimate's shape. A user's statistic has no names."""
 
     feature: Any = None
     statistic: Any = None
     threshold: Any = np.nan
     group: Group = ()
-    n_subjects: int | None = None
+    n_subjects: Any = None
+
+
+def contrast(first: Labels, second: Labels, word: str) -> Labels:
+    """The labels of a difference or a ratio. Where the two differ, `word` stands between them."""
+
+    def join(*sides: Any) -> Any:
+        if sides[0] == sides[1]:
+            return sides[0]
+        texts = [f"({side})" if _is_contrast(side) else str(side) for side in sides]
+        return f" {word} ".join(texts)
+
+    one, other = dict(first.group), dict(second.group)
+    group = tuple((key, join(one.get(key, "all"), other.get(key, "all"))) for key in one | other)
+    if first.feature is None or second.feature is None:
+        return Labels(group=group)
+    joined, named = np.frompyfunc(join, 2, 1), np.frompyfunc(_with_threshold, 2, 1)
+    statistics = [named(labels.statistic, labels.threshold) for labels in (first, second)]
+    return Labels(joined(first.feature, second.feature), joined(*statistics), group=group)
+
+
+def _is_contrast(label: Any) -> bool:
+    return " minus " in str(label) or " over " in str(label)
+
+
+def _with_threshold(statistic: str, threshold: float) -> str:
+    return statistic if np.isnan(threshold) else f"{statistic} {threshold:g}"
 
 
 def percentile_name(percent: float) -> str:
@@ -40,7 +66,7 @@ def as_lines(labels: Labels, cells: np.ndarray) -> str:
     """A line for each cell, feature by feature."""
     parts = labels.feature, labels.statistic, labels.threshold, cells
     rows = [
-        (str(feature), statistic if np.isnan(threshold) else f"{statistic} {threshold:g}", cell)
+        (str(feature), _with_threshold(statistic, threshold), cell)
         for feature, statistic, threshold, cell in zip(
             *(np.broadcast_to(part, cells.shape).ravel(order="F") for part in parts), strict=True
         )

@@ -1,6 +1,6 @@
 """The fitted population's covariates, as distinct patterns with their shares."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -11,7 +11,10 @@ from .._typing import Floats, Integers
 
 Traits = dict[Key, np.ndarray]  # by covariate: float64 for numbers, object for levels
 
-_NEAR_RANGE = 0.25  # of its length: held-out subjects often pass the range by a little
+# New subjects from the fitted population may pass the fitted range, as held-out subjects do. They
+# seldom pass it by twice the distance between its end and the tenth subject from that end.
+_END_SUBJECTS, _END_FACTOR = 10, 2
+_MOST_SLACK = 0.25  # of the range's length, for a small sample or a long tail
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +31,15 @@ class Population:
     spans : dict of ndarray of shape (patterns, 2)
         For each numeric covariate, the least and greatest value behind a pattern's number. They
         differ only where the covariate was binned.
+    measured : ndarray of shape (patterns, features) or None
+        Subjects who have a value of each feature. None if all have every feature.
     """
 
     traits: Traits
     counts: Integers
     shares: Floats
     spans: dict[Key, Floats]
+    measured: Integers | None = None
 
     @property
     def numeric(self) -> list[Key]:
@@ -46,22 +52,47 @@ class Population:
             self.counts[mask],
             self.shares[mask] / self.shares[mask].sum(),
             {key: span[mask] for key, span in self.spans.items()},
+            None if self.measured is None else self.measured[mask],
         )
 
     def extrapolations(self, traits: Traits) -> list[str]:
-        """A message for each covariate whose new values lie well outside the fitted ones."""
+        """A message for each covariate whose new values lie outside the fitted ones."""
         messages = []
         for key, span in self.spans.items():
-            low, high = span.min(), span.max()
-            beyond = np.maximum(low - traits[key], traits[key] - high)
-            if count := np.count_nonzero(beyond > _NEAR_RANGE * (high - low)):
-                farthest = traits[key][beyond.argmax()]
+            if (outside := traits[key][self._is_outside(key, traits[key])]).size:
+                low, high = span.min(), span.max()
+                farthest = outside[np.abs(outside - (low + high) / 2).argmax()]
                 messages.append(
-                    f"Covariate {key!r} is far outside its fitted range, {low:.10g} to "
-                    f"{high:.10g}, for {count} subject(s), such as {farthest:.10g}. "
-                    "The fit knows nothing of such people. Check its units and its codes."
+                    f"Covariate {key!r} is outside its fitted range, {low:.10g} to {high:.10g}, "
+                    f"for {outside.size} subject(s), such as {farthest:.10g}. They are treated "
+                    "as if they were at its nearer end. Check its units and its codes, or fit "
+                    "data that include such people."
                 )
         return messages
+
+    def unlike_the_measured(self, feature: int) -> NDArray[np.bool_]:
+        """The patterns with a level, or a number, beyond those of all who have this feature."""
+        unlike = np.zeros(len(self.counts), dtype=bool)
+        if self.measured is None or (counts := self.measured[:, feature]).all():
+            return unlike
+        if not counts.any():
+            return ~unlike
+        seen = replace(self, counts=counts).restricted(counts > 0)
+        for key, trait in self.traits.items():
+            if key in self.spans:
+                unlike |= seen._is_outside(key, trait)
+            else:
+                levels = set(seen.traits[key].tolist())
+                unlike |= np.array([level not in levels for level in trait.tolist()])
+        return unlike
+
+    def _is_outside(self, key: Key, values: Floats) -> NDArray[np.bool_]:
+        low, high = self.spans[key].min(), self.spans[key].max()
+        numbers = np.sort(np.repeat(self.traits[key], self.counts))
+        inward = min(_END_SUBJECTS, len(numbers))
+        gaps = np.array([numbers[inward - 1] - low, high - numbers[-inward]])
+        below, above = np.minimum(_END_FACTOR * gaps, _MOST_SLACK * (high - low))
+        return (values < low - below) | (values > high + above)
 
     def patterns_at(self, uniform: Floats) -> Integers:
         """The pattern of each person, from a number in [0, 1) for each."""

@@ -34,19 +34,38 @@ CATEGORICAL_COVARIATE: Table = {
     "codes": Entry("codes", int, "patterns", NON_NEGATIVE),
 }
 
-# Which PSUs hold each pattern of covariates. Both are empty without a small design.
+# From version 3 on.
+MEASURED: Table = {
+    "lacks_features": Entry("lacks_features", bool),
+    "counts": Entry("measured", int, "patterns features", NON_NEGATIVE, only_if="lacks_features"),
+}
+
+# Which PSUs hold each pattern of covariates. The arrays are empty without a design.
 DESIGN: Table = {
+    "psus": Entry("n_psus", int, rule=NON_NEGATIVE),
     "strata": Entry("strata", int, "psus", NON_NEGATIVE, may_be_empty=True),
+    "pairs": Entry("pairs", int, "pairs 2", NON_NEGATIVE, may_be_empty=True),
+}
+_DESIGN_OF_VERSION_2: Table = {
+    "strata": DESIGN["strata"],
     "presence": Entry("presence", bool, "patterns psus", may_be_empty=True),
 }
 
 
 def write_design(freedom: Freedom) -> State:
-    return stored("design", DESIGN, freedom)
+    return stored("design", DESIGN, vars(freedom) | {"n_psus": len(freedom.strata)})
 
 
 def read_design(reader: Reader) -> Freedom:
-    return Freedom(**reader.read("design", DESIGN))
+    if reader.version < 3:
+        design = reader.read("design", _DESIGN_OF_VERSION_2)
+        return Freedom(design["strata"], np.argwhere(design["presence"]))
+    design = reader.read("design", DESIGN)
+    pairs, n_psus = design["pairs"], design["n_psus"]
+    is_sorted = np.all(np.diff(pairs @ [n_psus, 1]) > 0)
+    if not is_sorted or np.any(pairs >= [reader.sizes["patterns"], n_psus]):
+        raise DamagedError("design.pairs does not list distinct patterns and PSUs")
+    return Freedom(design["strata"], pairs)
 
 
 def write_population(population: Population | None) -> State:
@@ -55,6 +74,8 @@ def write_population(population: Population | None) -> State:
     keys = to_text(list(population.traits))
     whole = {"keys": keys, "counts": population.counts, "shares": population.shares}
     state = stored("population", POPULATION, whole)
+    measured = {"lacks_features": population.measured is not None, "measured": population.measured}
+    state |= stored("measured", MEASURED, measured)
     for at, (key, trait) in enumerate(population.traits.items()):
         if key in population.numeric:
             numbers = {"values": trait, "spans": population.spans[key]}
@@ -83,7 +104,8 @@ def read_population(reader: Reader) -> Population | None:
             if coded["codes"].max() >= len(levels):
                 raise DamagedError(f"levels_{at}.codes names a level that is not there")
             traits[key] = decode_levels(levels, coded["codes"])
-    return Population(traits, whole["counts"], whole["shares"], spans)
+    measured = reader.read("measured", MEASURED).get("measured") if reader.version >= 3 else None
+    return Population(traits, whole["counts"], whole["shares"], spans, measured)
 
 
 def _distinct(text: str) -> list:

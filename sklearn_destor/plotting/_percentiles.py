@@ -1,36 +1,45 @@
 """The figure of percentiles against a covariate."""
 
-from collections.abc import Iterator
 from itertools import cycle
 from typing import Any, Self
 
 import numpy as np
+from scipy.stats import median_abs_deviation
 from sklearn.utils import Bunch
 
-from .._answers.arguments import read_percentiles
-from .._answers.conditions import Condition, Mask, require_covariate
-from .._answers.scope import Scope, warn_if_thin
+from .._answers.arguments import feature_indices, read_percentiles
+from .._answers.conditions import Condition, require_covariate
+from .._answers.methods import Subgroup
+from .._answers.scope import Scope
+from .._answers.support import warn_if_thin, warn_if_unmeasured
 from .._answers.table import split
-from .._estimator import DensityDeconvolver, fitted_view
+from .._estimator import DensityDeconvolver
+from .._posterior.estimate import check_level
 from .._posterior.labels import describe_group
 from .._posterior.population import Population
 from .._replicates.roles import Key
+from .._sampling.threads import workers
 from .._typing import Floats, Integers
-from ._canvas import PALETTE, columns_for, literal, make_canvas, percent
-from ._inputs import read_features, read_posterior
+from ._canvas import PALETTE, columns_for, literal, make_canvas, percent, require_pyplot
+from ._inputs import read_posterior
 
-_MOST_POINTS = 40  # on a curve; each costs a subgroup's quantiles
-# A window takes this many subjects, to steady the mix of the other covariates, but no more than
-# this share of the group, so that it stays local.
-_WINDOW_SUBJECTS, _WINDOW_SHARE = 400, 0.1
+_MOST_POINTS = 85  # on a curve: every year of age. Each costs a subgroup's quantiles
+_MIX_SUBJECTS, _FEWEST_POINTS = 100, 20  # a point needs that many subjects to show a fair mix
+# The smoother's window holds this many subjects, but no more than this share of the group.
+_NEAR_SUBJECTS, _NEAR_SHARE = 400, 0.15
+_NARROWINGS = 0.7 ** np.arange(6)  # of that window, tried in turn where a curve bends sharply
+_MOST_BIAS = 0.7  # posterior SDs; a 95% band then still covers 89% at the worst point
+_CHANCE = 3.0  # SDs of the scatter from the mix of people, which is no bias
+_ROUNDING = 1e-9  # relative
 
 
 class PercentileDisplay:
     """Percentiles of the true values against a numeric covariate, such as age, by group.
 
-    Each point describes the fitted subjects at one value of the covariate. Where they differ in
-    other covariates, it takes in the neighbouring values too, up to a tenth of the group, so that
-    the curve does not follow chance changes in the mix. Create it with `from_estimator`.
+    The percentiles are found at each value of the covariate, and then smoothed over the nearest
+    few hundred subjects. So a curve follows neither chance changes in the mix of the other
+    covariates, nor the few subjects at its ends. A curve with a clear sharp bend is smoothed less.
+    Create it with `from_estimator`.
 
     Parameters
     ----------
@@ -68,7 +77,7 @@ class PercentileDisplay:
     @classmethod
     def from_estimator(
         cls,
-        estimator: DensityDeconvolver,
+        estimator: DensityDeconvolver | Subgroup,
         covariate: str | int,
         *,
         by: Any = None,
@@ -81,7 +90,8 @@ class PercentileDisplay:
 
         Parameters
         ----------
-        estimator : DensityDeconvolver, fitted with `covariate_columns`
+        estimator : DensityDeconvolver or Subgroup
+            Fitted with `covariate_columns`. A Subgroup comes from `given` or `derive`.
         covariate : str or int
             The numeric covariate of the horizontal axis.
         by : dict, covariate or list of covariates, default=None
@@ -99,22 +109,30 @@ class PercentileDisplay:
         -------
         PercentileDisplay
         """
-        posterior = read_posterior(estimator, level)
-        chosen, q = read_features(features, posterior), np.unique(read_percentiles(percentiles))
+        require_pyplot()
+        check_level(level)
+        if not isinstance(estimator, Subgroup):
+            read_posterior(estimator)  # which explains what else was passed
+        scope = estimator._scope()
+        chosen, q = (
+            feature_indices(features, scope.labels),
+            np.unique(read_percentiles(percentiles)),
+        )
         if not len(q) or q[0] == 0 or q[-1] == 1:
             raise ValueError(f"Give percentiles strictly between 0 and 100; got {percentiles!r}.")
-        population = require_covariate(posterior.population, covariate)
+        population = require_covariate(scope.whole, covariate)
         if covariate not in population.numeric:
             raise ValueError(
                 f"{covariate!r} has levels, so it can have no curve; pass it as by=. The numeric "
                 f"covariates are {population.numeric}."
             )
-        groups = split(fitted_view(estimator).scope, by)
+        groups = split(scope, by)
         warn_if_thin(groups)
+        warn_if_unmeasured(groups, chosen)
         display = cls(
             curves=[_curve(group, population, covariate, q, chosen, level) for group in groups],
             covariate=str(covariate),
-            features=[posterior.labels[at] for at in chosen],
+            features=scope.names(chosen).tolist(),
             percentiles=100 * q,
             level=level,
         )
@@ -159,30 +177,68 @@ class PercentileDisplay:
 
 
 def _curve(
-    group: Scope, population: Population, key: Key, q: Floats, features: Integers, level: float
+    group: Scope, population: Population, key: Key, q: Floats, chosen: Integers, level: float
 ) -> Bunch:
-    x, points = [], []
-    for window in _windows(population, key, group.mask):
-        x.append(np.average(population.traits[key][window], weights=population.shares[window]))
-        points.append(group.narrowed([Condition(key, x[-1], window)]).quantiles(q, features, level))
-    order = np.unique(x, return_index=True)[1]
-    ends = {
-        name: np.array([getattr(point, name) for point in points])[order]
-        for name in ("value", "lower", "upper")
-    }
-    return Bunch(name=describe_group(group.group) or "Everyone", x=np.array(x)[order], **ends)
+    numbers, within = population.traits[key], group.mask
+    values = np.unique(numbers[within])
+    n_points = min(len(values), _MOST_POINTS)
+    if within.sum() > len(values):  # the people at one value differ in other covariates
+        n_points = min(n_points, max((group.n_subjects or 0) // _MIX_SUBJECTS, _FEWEST_POINTS))
+    runs = np.array_split(values, n_points)
+    masks = [within & (run[0] <= numbers) & (numbers <= run[-1]) for run in runs]
+    x = np.array([np.average(numbers[mask], weights=population.shares[mask]) for mask in masks])
+
+    def percentiles(at: int) -> tuple[Floats, Floats]:
+        point = group.narrowed([Condition(key, x[at], masks[at])])
+        return point.figures(chosen, level, False, q, np.zeros((0, len(chosen))))
+
+    with workers(group.n_jobs) as team:
+        draws, bounds = map(np.array, zip(*team.map(percentiles, range(len(x))), strict=True))
+    possible = bounds[..., 0].min(axis=0), bounds[..., 1].max(axis=0)
+    counts = np.array([population.counts[mask].sum() for mask in masks])
+    by_feature = [_smoothed(own, x, counts) for own in np.moveaxis(draws, -1, 0)]
+    smooth = np.clip(np.stack(by_feature, axis=-1), *possible)
+    # Every point borrows from the whole group, so the band has the group's degrees of freedom.
+    band = group.summarised(smooth.swapaxes(0, 1), level, possible, group.n_measured(chosen))
+    name = describe_group(group.group) or "Everyone"
+    return Bunch(name=name, x=x, value=band.value, lower=band.lower, upper=band.upper)
 
 
-def _windows(population: Population, key: Key, within: Mask) -> Iterator[Mask]:
-    """Masks of the patterns around some of the covariate's values, from least to greatest."""
-    numbers = population.traits[key]
-    values, codes = np.unique(numbers[within], return_inverse=True)
-    below = np.append(0, np.cumsum(np.bincount(codes, population.counts[within])))
-    is_mixed = within.sum() > len(values)
-    wanted = min(_WINDOW_SUBJECTS, _WINDOW_SHARE * below[-1]) if is_mixed else 0
-    for centre in np.unique(np.linspace(0, len(values) - 1, _MOST_POINTS).round().astype(int)):
-        # Windows narrow towards the ends, where a lopsided one would cut the curve short.
-        reaches = np.arange(min(centre, len(values) - 1 - centre) + 1)
-        sizes = below[centre + reaches + 1] - below[centre - reaches]
-        reach = min(np.searchsorted(sizes, wanted), reaches[-1])
-        yield within & (numbers >= values[centre - reach]) & (numbers <= values[centre + reach])
+def _smoothed(draws: Floats, x: Floats, counts: Integers) -> Floats:
+    """One feature's (points, draws, percentiles), smoothed as far as their errors allow."""
+    # A positive figure is smoothed in logs, in which growth is nearly a straight line.
+    is_positive = np.all(draws > 0, axis=(0, 1))
+    values = np.log(draws, out=draws.copy(), where=is_positive)
+    mean, sd = values.mean(axis=1), values.std(axis=1)
+    if len(x) < 3:
+        return draws
+    scatter = median_abs_deviation(np.diff(mean, 2, axis=0), scale="normal") / np.sqrt(6)
+    for bandwidths in _bandwidths(x, counts) * _NARROWINGS[:, None]:
+        smoother = _local_linear(x, counts, bandwidths)
+        # The smoothed residuals estimate the smoother's bias, as in Tukey's twicing.
+        bias = smoother @ (mean - smoother @ mean)
+        chance = _CHANCE * scatter * np.linalg.norm(smoother - smoother @ smoother, axis=1)[:, None]
+        if np.all(np.abs(bias) <= _MOST_BIAS * sd + chance + _ROUNDING * np.abs(mean)):
+            smooth = np.tensordot(smoother, values, axes=1)
+            return np.exp(smooth, out=smooth, where=is_positive)
+    return draws
+
+
+def _bandwidths(x: Floats, counts: Integers) -> Floats:
+    """At each point, the distance that holds the nearest subjects, evened out between points."""
+    below = np.cumsum(counts) - counts / 2
+    half = min(_NEAR_SUBJECTS, _NEAR_SHARE * counts.sum()) / 2
+    centres = np.clip(below, below[0] + half, below[-1] - half)
+    widths = np.interp(centres + half, below, x) - np.interp(centres - half, below, x)
+    weights = np.exp(-(((below - below[:, None]) / (2 * half)) ** 2) / 2)
+    return weights @ widths / weights.sum(axis=1) / 2
+
+
+def _local_linear(x: Floats, counts: Integers, bandwidths: Floats) -> Floats:
+    """The matrix of a local linear regression, with a Gaussian kernel, at the points themselves."""
+    gaps = (x - x[:, None]) / bandwidths[:, None]
+    weights = counts * np.exp(-(gaps**2) / 2)
+    weights = weights / weights.sum(axis=1, keepdims=True)
+    centre = np.sum(weights * gaps, axis=1, keepdims=True)
+    variance = np.sum(weights * (gaps - centre) ** 2, axis=1, keepdims=True)
+    return weights * (1 - centre * (gaps - centre) / np.where(variance > 0, variance, 1))

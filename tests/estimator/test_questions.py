@@ -50,3 +50,24 @@ def test_a_statistic_may_draw_random_requirements(model):
 
 def test_summary_says_when_nothing_was_deconvolved(model):
     assert "NOTHING was deconvolved" in model.summary().splitlines()[0]
+
+
+@pytest.mark.parametrize(
+    "statistic",
+    [
+        lambda x: np.mean(x[x[:, 0] > 12, 1]),
+        lambda x: np.sum(x[:, [1, 0]][:, 0] > 900) / len(x),
+        lambda x: np.mean(x == x[:, 1:]),
+        lambda x: np.subtract(x[:, 1], 900, out=x[:, 1]).mean() + x[:, 1].mean(),
+        lambda x: np.mean(x[:, 0] if isinstance(x, np.ndarray) else x[:, 1]),
+    ],
+)
+def test_reading_only_some_columns_changes_no_answer(model, statistic):
+    found, whole = model.estimate(statistic), model.estimate(lambda x: statistic(np.array(x)))
+    assert_allclose(found.draws, whole.draws, atol=whole.standard_error)
+
+
+def test_rare_events_get_enough_people(model):
+    extreme = model.quantile(0.999, "iron")
+    found = model.estimate(lambda x: np.quantile(x[:, 0], 0.999))
+    assert_allclose(found.draws, extreme.draws.ravel(), atol=extreme.standard_error.item() / 2)

@@ -1,5 +1,6 @@
 """Subgroups and tables, on an engine whose answers are known."""
 
+import operator
 import pickle
 import sys
 from dataclasses import replace
@@ -13,6 +14,7 @@ from sklearn.exceptions import NotFittedError
 from toy_engine import SD, SHIFT_SD, centre, fit_survey, registered, survey
 
 from sklearn_destor import DataWarning, DensityDeconvolver, Subgroup
+from sklearn_destor._posterior.population import Population
 
 pytestmark = pytest.mark.filterwarnings(
     "error::sklearn_destor.DataWarning", "ignore::sklearn_destor.ModelFitWarning"
@@ -52,6 +54,8 @@ def share_below(people, threshold):
         ({"age": (None, 30), "sex": np.str_("male")}, "age <= 30 and sex == 'male'"),
         ({"age": [11, (60, None)]}, "age == 11 or age >= 60"),
         ({"age": range(20, 30)}, "20 <= age < 30"),
+        ({"age": pd.Interval(60, 71, closed="left")}, "age >= 60"),
+        ({"age": [pd.Interval(9, 20), pd.Interval(60, np.inf, "neither")]}, "age < 21 or age > 60"),
     ],
 )
 def test_a_subgroup_is_the_weighted_subjects_who_match(model, conditions, query):
@@ -93,6 +97,9 @@ def test_a_subgroup_outlives_a_refit(model):
         ({"sex": ("female", "male")}, "use a list"),
         ({"age": 71}, "71 is outside the fitted range of 'age', which is 10 to 70"),
         ({"age": (51, 80)}, "80 is outside the fitted range.*None"),
+        ({"age": (9, 30)}, "9 is outside the fitted range"),
+        ({"age": pd.Interval(60, 72, closed="left")}, "72 is outside the fitted range"),
+        ({"sex": pd.Interval(0, 1)}, "covariate that holds numbers"),
         ({"age": np.nan}, "outside the fitted range"),
         ({"age": (50, 19)}, r"must be \(low, high\)"),
         ({"age": (19, 30, 50)}, "use a list"),
@@ -131,8 +138,10 @@ def test_a_binned_covariate(model):
     ages = posterior.population.traits["age"]
     binned = replace(posterior.population, spans={"age": np.c_[ages - 0.4, ages + 0.4]})
     copy._fit = replace(model._fit, posterior=replace(posterior, patterns=binned))
-    assert copy.given({"age": (9.7, 20.9)}).n_subjects == np.sum(PEOPLE["age"] <= 20)
-    with pytest.warns(DataWarning, match="Fewer than"):
+    assert copy.given({"age": (9.6, 20.5)}).n_subjects == np.sum(PEOPLE["age"] <= 20)
+    with pytest.warns(DataWarning, match=r"\(age: 15 to 20.1\) is approximate.*19.6 to 20.4"):
+        copy.given({"age": (15, 20.1)})
+    with pytest.warns(DataWarning, match="Fewer than|is approximate"):
         assert copy.given({"age": 40.3}).n_subjects == np.sum(PEOPLE["age"] == 40)
     with pytest.raises(ValueError, match="too many values.*Give ranges"):
         copy.table(by="age")
@@ -174,6 +183,8 @@ def test_an_empty_crossing_is_left_out_with_a_word(model):
         ({"percentiles": [0.05, 0.5]}, "from 0 to 100"),
         ({"percentiles": 101}, "from 0 to 100"),
         ({"below": 8}, "dict of thresholds by feature"),
+        ({"above": 8}, "above must be a dict"),
+        ({"above": {"iron": 8}, "features": "zinc"}, "above names"),
         ({"below": {"salt": 8}}, "Unknown feature 'salt'"),
         ({"below": {"iron": 8}, "features": "zinc"}, "features leaves out"),
         ({"below": {"iron": np.nan}}, "must be a number"),
@@ -227,9 +238,134 @@ def test_answers_print_their_names(model):
     assert str(model.marginal_pdf(np.arange(1, 300), 0)).endswith("which to_frame() lists")
 
 
-def test_new_subjects_far_outside_the_fitted_covariates_warn(model):
+def test_new_subjects_outside_the_fitted_covariates_warn(model):
     few = TABLE.head(6)
-    model.transform(few.assign(age=72))
     for ask in (model.transform, lambda X: model.sample_replicates(X, 1)):
-        with pytest.warns(DataWarning, match="'age' is far outside.*10 to 70.*such as 480"):
-            ask(few.assign(age=480))
+        for age in (6, 74, 480):
+            with pytest.warns(DataWarning, match=f"'age' is outside.*10 to 70.*such as {age}"):
+                ask(few.assign(age=age))
+
+
+@pytest.mark.parametrize("law", [stats.uniform(), stats.norm(), stats.expon()])
+def test_held_out_subjects_seldom_count_as_outside(law):
+    rng, alarms = np.random.default_rng(0), 0
+    for _ in range(200):
+        fitted, new = law.rvs(800, random_state=rng), law.rvs(200, random_state=rng)
+        spans = {"z": np.c_[fitted, fitted]}
+        population = Population({"z": fitted}, np.ones(800, int), np.ones(800) / 800, spans)
+        alarms += len(population.extrapolations({"z": new}))
+    assert alarms <= 12  # 72 are expected to pass a two-sided range at all
+
+
+def test_shares_above_are_the_rest(model):
+    limits = {"iron": [({"sex": "male"}, [6, 8]), ({}, 2)]}
+    table = model.table("sex", None, below=limits, above=limits, features="iron")
+    below, above = (table[table["statistic"].str.endswith(side)] for side in ("below", "above"))
+    assert above["threshold"].tolist() == [2, 6, 8]
+    assert_allclose(above[["value", "lower", "upper"]], 1 - below[["value", "upper", "lower"]])
+
+
+def test_threads_do_not_change_a_table(model):
+    copy = pickle.loads(pickle.dumps(model)).set_params(n_jobs=2)
+    pd.testing.assert_frame_equal(copy.table("sex"), model.table("sex"))
+
+
+def test_subjects_between_groups_or_in_two_are_counted():
+    table = TABLE.assign(age=TABLE["age"] + TABLE["id"] % 4 / 4)
+    model, ages = fit_survey(table), table["age"][::2]
+    between = ages.between(30, 31, "neither").sum() + ages.between(50, 51, "neither").sum()
+    with pytest.warns(DataWarning, match=f"{between} of 600 subjects lie between.*Interval"):
+        model.table({"age": [(10, 30), (31, 50), (51, None), (10, None)]}, None)
+    with pytest.warns(DataWarning, match=f"{np.sum(ages == 40)} of 600 subjects are in more"):
+        model.table({"age": [(10, 40), (40, 50)]}, None)
+
+    bands = pd.IntervalIndex.from_breaks([10, 31, 51, 71], closed="left")
+    found = model.table({"age": bands}, None, features=0)
+    assert found["n_subjects"].tolist() == pd.cut(ages, bands).value_counts(sort=False).tolist()
+    assert found["age"][0] == "10 to under 31"
+    model.table({"age": [*bands, (10, None)]}, None)  # a total is no mistake
+
+
+def test_a_feature_that_nobody_in_a_group_has():
+    is_measured = (TABLE["sex"] == "female") & (TABLE["id"] % 3 > 0)
+    model = fit_survey(TABLE.assign(zinc=TABLE["zinc"].where(is_measured)))
+    model = pickle.loads(pickle.dumps(model)).derive(ratio=lambda p: p["zinc"] / p["iron"])
+    with pytest.warns(DataWarning, match=r"Nobody in \(sex: male\) has a value of 'zinc'"):
+        table = model.table("sex", None)
+    n_women, n_men = PEOPLE["sex"].value_counts(sort=False).sort_index()
+    n_measured = is_measured.sum() // 2
+    assert table["n_subjects"].tolist() == [n_women, n_measured, n_measured, n_men, 0, 0]
+    assert table["value"].isna().tolist() == [False] * 4 + [True] * 2
+
+    men = model.given({"sex": "male"})
+    men.quantile(0.5, "iron"), men.estimate(lambda x: x[:, 0].mean())
+    for ask in (
+        lambda: men.cdf(1, "ratio"),
+        lambda: men.marginal_pdf(1, "zinc"),
+        lambda: men.estimate(lambda x: x[:, 1].mean()),
+        men.sample,
+        men.summary,
+    ):
+        with pytest.warns(DataWarning, match="Nobody.*'zinc'"):
+            ask()
+    with pytest.warns(DataWarning, match="everyone.*at which 'zinc' was never measured"):
+        model.quantile(0.5)
+    with pytest.warns(DataWarning, match="Fewer than 30 subjects.*have a value of 'zinc'"):
+        model.given({"sex": "female", "age": (10, 16)}).quantile(0.5, "zinc")
+
+
+def test_a_feature_measured_at_some_ages_only():
+    model = fit_survey(TABLE.assign(zinc=TABLE["zinc"].where(TABLE["age"] >= 40)))
+    model.given({"age": (40, 70)}).quantile(0.5)
+    with pytest.warns(DataWarning, match="at which 'zinc' was never measured"):
+        model.given({"age": (20, 70)}).quantile(0.5)
+
+
+def test_a_difference_allows_for_the_dependence(model):
+    men, women = (model.given({"sex": sex}).quantile(0.5, "iron") for sex in ("male", "female"))
+    gap, ratio = men - women, men / women
+    # Each draw of the toy multiplies everyone's values by the same factor.
+    assert_allclose(gap.value, men.value - women.value)
+    assert_allclose(gap.standard_error, SHIFT_SD * gap.value, rtol=0.01)
+    assert_allclose([ratio.lower, ratio.upper], [men.value / women.value] * 2)
+    half_width = np.log(gap.upper / gap.lower) / 2
+    assert_allclose(half_width, stats.t.ppf(0.975, 4) * SHIFT_SD, rtol=0.02)
+    assert str(gap).startswith("sex: male minus female\niron  50th percentile  ")
+    assert (gap / women).to_frame()["sex"].item() == "(male minus female) over female"
+    shares = model.cdf(3, "iron") - model.cdf(4, "zinc")
+    assert str(shares).startswith("iron minus zinc  share at or below 3 minus share at or below 4")
+
+
+def test_estimates_that_cannot_be_compared(model, tmp_path):
+    median = model.quantile(0.5, "iron")
+    model.save(tmp_path / "model.npz")
+    again = DensityDeconvolver.load(tmp_path / "model.npz").quantile(0.5, "iron")
+    assert (pickle.loads(pickle.dumps(median)) - again).upper == 0
+    for message, other in {
+        "different fits": fit_survey(TABLE[:400]).quantile(0.5, "iron"),
+        r"different shapes, \(1, 1\) and \(1, 2\)": model.quantile(0.5),
+        "different levels": model.quantile(0.5, "iron", level=0.9),
+        "does not record its fit": replace(median, _origin=None),
+    }.items():
+        for operation in (operator.sub, operator.truediv):
+            with pytest.raises(ValueError, match=message):
+                operation(median, other)
+    for number in (1, np.ones(1)):
+        with pytest.raises(TypeError):
+            number - median
+    with pytest.warns(DataWarning, match="denominator's draws reach or cross 0"):
+        median / (median - again)
+
+
+def test_an_answer_is_a_table_in_a_notebook(model):
+    html = model.given({"sex": "male"}).quantile(0.5)._repr_html_()
+    assert html.count("<td>50th percentile</td>") == 2 and "<td>male</td>" in html
+    assert "threshold" not in html and "95% credible" in html
+
+
+def test_a_summary_of_many_features_stays_short():
+    rng = np.random.default_rng(0)
+    more = {f"n{at}": TABLE["iron"] * rng.lognormal(0, 0.3, len(TABLE)) for at in range(13)}
+    lines = fit_survey(TABLE[["id", "iron", "zinc"]].assign(**more)).summary().splitlines()
+    assert len(lines) < 40 and "Pearson correlations: the 10 strongest of 105" in lines
+    assert sum(line.count("[") == 4 for line in lines) == 15

@@ -55,6 +55,23 @@ def test_percentile_curves_follow_the_covariate():
     assert (shown.axes_[0].get_xlabel(), shown.axes_[0].get_ylabel()) == ("age", "zinc")
 
 
+def test_curves_are_smooth_where_the_mix_of_people_varies():
+    """Without `by`, each age has a chance mix of the sexes, whose iron differs by a factor of e."""
+    (curve,) = PercentileDisplay.from_estimator(fit_survey(TABLE), "age", percentiles=95).curves
+    logs = centre(curve.x, "male") + SD * ndtri(0.9)  # half are men, and all the highest are
+    assert_allclose(np.log(curve.value[:, 0, 0]), logs, atol=0.08)
+    assert np.all(np.diff([curve.lower, curve.upper], axis=1) > 0)
+
+
+def test_a_derived_quantity_has_curves_that_keep_a_true_step():
+    derived = fit_survey(TABLE).derive(total=lambda p: p["iron"] + 50 * (p["age"] > 20))
+    young = derived.given({"sex": "male", "age": (15, 26)})
+    shown = PercentileDisplay.from_estimator(young, "age", percentiles=50, features="total")
+    (curve,) = shown.curves
+    expected = np.exp(centre(curve.x, "male")) + 50 * (curve.x > 20)
+    assert_allclose(curve.value[:, 0, 0], expected, rtol=0.03)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -42,7 +42,7 @@ def read_sample(data: Replicates, references: Mapping[Any, Any]) -> Sample:
         weights = np.ldexp(np.round(np.ldexp(mantissa, _WEIGHT_BITS)), exponent - _WEIGHT_BITS)
     days = find_days(data, references)
     covariates = find_covariates(data.subject_traits, weights)
-    population, patterns = find_population(covariates, data.subject_traits, weights)
+    population, patterns = find_population(covariates, data, weights)
     basis = covariates.basis(population.traits, len(population.shares))
     divisors = _expected_weights(weights, basis, patterns)
     return Sample(

@@ -2,20 +2,25 @@
 
 import numpy as np
 
-from ..._posterior.population import Population, Traits
+from ..._posterior.population import Population
+from ..._replicates.container import Replicates
 from ..._replicates.weighting import weighted_quantile
 from ..._typing import Floats, Integers
 from .covariates import Covariates, even_places
 from .days import level_codes
 
-_MOST_VALUES = 128  # of a number; more are binned, so that subjects share their densities
+_MOST_VALUES = 1000  # of a number; more are binned, so that subjects share their densities
+_HEAP_SHARE = 0.002  # of the subjects; so there are at most 500 heaps
+_MOST_STEPS = 400  # of round numbers: enough for tenths of a year among children
+_TAIL = 0.01  # so that a few far values do not coarsen the round numbers
+_QUANTILE_CUTS = 127  # so that no bin holds much over 1% of the population, unless it is a heap
 
 
 def find_population(
-    covariates: Covariates, traits: Traits, weights: Floats
+    covariates: Covariates, data: Replicates, weights: Floats
 ) -> tuple[Population, Integers]:
     """The distinct patterns of covariates, and each subject's."""
-    patterns = np.zeros(len(weights), dtype=np.intp)
+    traits, patterns = data.subject_traits, np.zeros(len(weights), dtype=np.intp)
     codes = {}
     for key, trait in traits.items():
         if key in covariates.levels:
@@ -30,17 +35,45 @@ def find_population(
         starts = np.flatnonzero(np.diff(codes[key][order], prepend=-1))
         ends = traits[key][order][[starts, np.append(starts[1:], len(order)) - 1]].T
         means = np.bincount(codes[key], traits[key]) / np.bincount(codes[key])
-        values[key], spans[key] = (
-            np.clip(means, *ends.T)[codes[key][first]],
-            ends[codes[key][first]],
-        )
+        values[key] = np.clip(means, *ends.T)[codes[key][first]]
+        spans[key] = ends[codes[key][first]]
     shares = np.bincount(patterns, weights) / weights.sum()
-    return Population(values, np.bincount(patterns), shares, spans), patterns
+    measured = _measured(data, patterns)
+    return Population(values, np.bincount(patterns), shares, spans, measured), patterns
+
+
+def _measured(data: Replicates, patterns: Integers) -> Integers | None:
+    if not np.isnan(data.values).any() or (has_feature := data.cell_counts() > 0).all():
+        return None
+    return np.column_stack([np.bincount(patterns, has) for has in has_feature.T]).astype(np.intp)
 
 
 def _bins(values: Floats, weights: Floats) -> Integers:
-    distinct, codes = np.unique(values, return_inverse=True)
+    """Each cut is a bin of its own, and so is the open stretch between two cuts.
+
+    A range that ends at a cut therefore holds whole bins, whether or not it includes that end.
+    """
+    distinct, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
     if len(distinct) <= _MOST_VALUES:
         return codes
-    edges = weighted_quantile(values, even_places(_MOST_VALUES + 1)[1][1:-1], weights)
-    return np.unique(np.searchsorted(edges, values), return_inverse=True)[1]
+    heaps = distinct[counts > _HEAP_SHARE * len(values)]
+    quantiles = weighted_quantile(values, even_places(_QUANTILE_CUTS + 2)[1][1:-1], weights)
+    cuts = np.unique(np.concatenate([heaps, quantiles, _round_numbers(distinct)]))
+    bins = np.searchsorted(cuts, distinct, "left") + np.searchsorted(cuts, distinct, "right")
+    return np.unique(bins, return_inverse=True)[1][codes]
+
+
+def _round_numbers(distinct: Floats) -> Floats:
+    """Even steps through the bulk of the values, and the numbers of two significant digits."""
+    low, high = np.quantile(distinct, [_TAIL, 1 - _TAIL])
+    least_step = (high - low) / _MOST_STEPS
+    power = int(np.floor(np.log10(least_step)))
+    step = 5 if 5 * 10.0**power >= least_step else 10
+    first, last = np.floor(np.array([low, high]) / (step * 10.0**power)).astype(int).tolist()
+    # Read from text, they equal the numbers that a user types: 3 * 0.1 is not 0.3.
+    texts = [f"{step * count}e{power}" for count in range(first, last + 2)]
+    sizes = np.abs(distinct[distinct != 0])
+    smallest, largest = np.log10(np.quantile(sizes, [_TAIL, 1]))
+    for power in range(int(np.floor(smallest)) - 1, int(np.floor(largest))):
+        texts += [f"{sign}{digits}e{power}" for sign in "+-" for digits in range(10, 101)]
+    return np.array([0, *map(float, texts)])

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -70,8 +70,24 @@ class MarginsPosterior(Posterior):
         return self.patterns if self.patterns.traits else None
 
     @property
+    def n_measured(self) -> Integers | None:
+        return None if self.patterns.measured is None else self.patterns.measured.sum(axis=0)
+
+    @property
     def degrees_of_freedom(self) -> float:
-        return self.freedom.degrees()
+        return max(self.freedom.degrees(), 1)
+
+    @property
+    def has_lone_psus(self) -> bool:
+        return self.freedom.degrees() == 0
+
+    @property
+    def reference_days(self) -> dict[Any, dict[Any, float]]:
+        days = self.forms[0].days
+        return {
+            key: dict(zip(levels, days.references[key].tolist(), strict=True))
+            for key, levels in days.levels.items()
+        }
 
     @property
     def variance_ratios(self) -> Floats:
@@ -80,9 +96,11 @@ class MarginsPosterior(Posterior):
         )
 
     def restricted(self, mask: NDArray[np.bool_]) -> Self:
-        return replace(
-            self, patterns=self.patterns.restricted(mask), freedom=self.freedom.restricted(mask)
-        )
+        patterns, freedom = self.patterns.restricted(mask), self.freedom.restricted(mask)
+        part = replace(self, patterns=patterns, freedom=freedom)
+        # Filling these cached properties spares every group of a table the same work.
+        vars(part).update(margins=self.margins, _basis=self._basis[mask])
+        return part
 
     def masses(self, feature: int) -> Masses:
         """The population's distribution under each draw."""
@@ -106,10 +124,16 @@ class MarginsPosterior(Posterior):
     def cdfs(self, x: Floats, features: Integers) -> Floats:
         return np.dstack([self.masses(at).cdf(own) for at, own in zip(features, x.T, strict=True)])
 
+    def quantiles_of(self, q: Floats, features: Integers) -> Floats:
+        result = np.dstack([self.masses(at).quantiles(q) for at in features])
+        result[:, q == 0], result[:, q == 1] = self.bounds[features].T
+        return result
+
     def means(self) -> Floats:
-        return np.column_stack(
-            [self.masses(at).means_and_sds()[0] for at in range(self.n_features)]
-        )
+        return self.means_of(np.arange(self.n_features))
+
+    def means_of(self, features: Integers) -> Floats:
+        return np.column_stack([self.masses(at).means_and_sds()[0] for at in features])
 
     def moments(self) -> tuple[Floats, Floats, Floats]:
         groups = self._joint_groups(np.arange(self.n_features))
@@ -132,15 +156,25 @@ class MarginsPosterior(Posterior):
         mixed = by_group[0] if len(by_group) == 1 else logsumexp(by_group, axis=0)
         return mixed - np.linalg.slogdet(correlations)[1][:, None] / 2
 
-    def people(
-        self, draw: int, normals: Floats, uniform: Floats | None
-    ) -> tuple[Floats, Integers | None]:
-        if uniform is None or self.population is None:
-            return super().people(draw, normals, uniform)
-        shares = tilted(self.patterns.shares, self._basis, self._flat("tilt")[draw])
-        patterns = replace(self.patterns, shares=shares).patterns_at(uniform)
-        groups = {at: self._groups(at) for at in range(self.n_features)}
-        return self._true_values(draw, normals, groups, patterns), patterns
+    def patterns_at(self, draws: Integers, uniform: Floats) -> Integers:
+        if self.population is None:
+            return super().patterns_at(draws, uniform)
+        shares = tilted(self.patterns.shares, self._basis, self._flat("tilt")[draws])
+        edges = np.cumsum(shares, axis=1)[:, :-1]
+        return np.array(
+            [np.searchsorted(*row, "right") for row in zip(edges, uniform, strict=True)]
+        )
+
+    def true_values(
+        self, features: Integers, draws: Integers, scores: Floats, patterns: Integers
+    ) -> Floats:
+        x = np.empty_like(scores)
+        for at, own, values in zip(features, scores, x, strict=True):
+            groups = self._groups(at)
+            rows = groups.members[patterns] + len(groups.shares) * np.arange(len(draws))[:, None]
+            masses = self.margins[at].take(draws).apart(groups)
+            values[:] = masses.values_at_scores(rows.ravel(), own.ravel()).reshape(own.shape)
+        return x
 
     def add_noise(self, x: Floats, draws: Integers, rng: np.random.Generator) -> Floats:
         return self._replicates(x, 1, draws, rng, None)[:, 0]
@@ -157,7 +191,7 @@ class MarginsPosterior(Posterior):
         draw, n = int(rng.integers(self.n_draws)), data.n_subjects
         present = np.flatnonzero(~np.isnan(data.values).all(axis=0)).tolist()
         groups = self._groups_of_subjects(data.subject_traits, n, present)
-        x = self._true_values(draw, rng.standard_normal((self.n_features, n)), groups, np.arange(n))
+        x = self._subjects(draw, rng.standard_normal((self.n_features, n)), groups)
         errors = self.error_correlation
         if data.error_covariance is not None:
             errors = known_correlations(data.error_covariance)
@@ -252,15 +286,13 @@ class MarginsPosterior(Posterior):
         shares = np.bincount(patterns) / n
         return {at: self.margins[at].groups(basis, shares).of(patterns) for at in features}
 
-    def _true_values(
-        self, draw: int, normals: Floats, groups: dict[int, Groups], patterns: Integers
-    ) -> Floats:
-        """NaN for a feature that `groups` leaves out."""
+    def _subjects(self, draw: int, normals: Floats, groups: dict[int, Groups]) -> Floats:
+        """The true values of the groups' members, or NaN for a feature that has no groups."""
         scores = np.linalg.cholesky(self._flat("correlation")[draw]) @ normals
         x = np.full(scores.shape, np.nan).T
         for at, own in groups.items():
             masses = self.margins[at].take([draw]).apart(own)
-            x[:, at] = masses.values_at_scores(own.members[patterns], scores[at])
+            x[:, at] = masses.values_at_scores(own.members, scores[at])
         return x
 
     def _replicates(
@@ -271,7 +303,7 @@ class MarginsPosterior(Posterior):
         rng: np.random.Generator,
         traits: Traits | None,
     ) -> Floats:
-        """On days like the reference ones. Nearby draws are merged, since each needs tables."""
+        """On the reference days. Only a few draws are used, since each needs its own tables."""
         result, shares = np.empty((len(x), count, self.n_features)), self.forms[0].days.shares
         blocks, spaced = draws * _NOISE_DRAWS // self.n_draws, self.spaced(_NOISE_DRAWS)
         for block in np.unique(blocks):

@@ -1,7 +1,7 @@
 """A survey design's degrees of freedom, for the whole sample and for its subgroups."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,31 +9,33 @@ from numpy.typing import NDArray
 from ..._replicates.container import Design
 from ..._typing import Integers
 
-_MANY = 200  # degrees of freedom, past which a 95% interval is within 0.6% of the normal one
-
 
 @dataclass(frozen=True, eq=False)
 class Freedom:
-    """Without PSUs where the design sets no limit worth keeping."""
+    """Which PSUs hold each pattern of covariates. Both arrays are empty without a design."""
 
     strata: Integers  # (PSUs,)
-    presence: NDArray[np.bool_]  # (patterns, PSUs)
+    pairs: Integers  # (at most n, 2): each pattern and PSU that share a subject, in sorted order
 
     def degrees(self) -> float:
         """The PSUs that hold a subject, less their strata, as Korn and Graubard (1999) advise."""
         if not len(self.strata):
             return np.inf
-        strata = self.strata[self.presence.any(axis=0)]
-        return float(max(len(strata) - len(np.unique(strata)), 1))
+        strata = self.strata[np.bincount(self.pairs[:, 1], minlength=len(self.strata)) > 0]
+        return float(len(strata) - len(np.unique(strata)))
 
     def restricted(self, mask: NDArray[np.bool_]) -> Self:
-        return replace(self, presence=self.presence[mask])
+        patterns, psus = self.pairs[mask[self.pairs[:, 0]]].T
+        return replace(self, pairs=np.column_stack([np.cumsum(mask)[patterns] - 1, psus]))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "presence" in state:  # older pickles hold a matrix of patterns by PSUs
+            state = {"strata": state["strata"], "pairs": np.argwhere(state["presence"])}
+        vars(self).update(state)
 
 
 def find_freedom(design: Design | None, patterns: Integers) -> Freedom:
-    strata = np.zeros(0, dtype=np.intp)
-    if design is None or len(design.strata) - len(np.unique(design.strata)) > _MANY:
-        return Freedom(strata, np.zeros((patterns.max() + 1, 0), dtype=bool))
-    presence = np.zeros((patterns.max() + 1, len(design.strata)), dtype=bool)
-    presence[patterns, design.psus] = True
-    return Freedom(design.strata, presence)
+    if design is None:
+        return Freedom(np.zeros(0, dtype=np.intp), np.zeros((0, 2), dtype=np.intp))
+    codes = np.unique(patterns * len(design.strata) + design.psus)
+    return Freedom(design.strata, np.column_stack(np.divmod(codes, len(design.strata))))
