@@ -1,5 +1,6 @@
 # The law of a replicate's direction u around the true direction a, in two forms. Each has a
-# `begin` and an `end` per subject, and an `add` per replicate.
+# `begin` and an `end` per subject, and an `add` per replicate. Lambert's form has a `measure` before
+# each `add`, since the replicate's distance decides which component's precision applies.
 
 ctypedef struct Direction:
     lanes a[MAX_FEATURES]
@@ -13,6 +14,8 @@ ctypedef struct Direction:
     lanes axial  # variance along a; it cancels, and only keeps S well conditioned
     lanes precision[MAX_PAIRS]  # S^-1
     lanes by_covariance[MAX_PAIRS]  # twice the gradient by S, lower triangle
+    lanes solved[MAX_FEATURES]  # S^-1 times the replicate's part across a
+    lanes cosine, inverse_half, quadratic
     # Householder's form
     lanes mirror[MAX_FEATURES]
     lanes by_mirror[MAX_FEATURES]
@@ -74,13 +77,15 @@ cdef inline void invert(int d, lanes* matrix, lanes* determinant) noexcept nogil
 
 # u is Gaussian in Lambert's equal-area coordinates, with S = diag(W a^2) - W o aa' + axial aa'.
 
-cdef inline void lambert_begin(int d, Direction* law, lanes m, lanes* value) noexcept nogil:
-    cdef lanes plane, determinant, volume = splat(1)
+cdef inline void lambert_begin(
+    int d, Direction* law, lanes m, lanes volume, lanes* value
+) noexcept nogil:
+    """`volume` is the Jacobian of the map from a replicate to the rotated vector."""
+    cdef lanes plane, determinant
     cdef int k, l
     law.axial = law.plane[d] if d > 1 else splat(1)
     for k in range(d):
         law.precision[k * d + k] = law.axial * law.a[k] * law.a[k]
-        volume *= law.shrink[k]
         for l in range(k):
             plane = law.plane[k * d + l]
             law.precision[k * d + l] = (law.axial - plane) * law.a[k] * law.a[l]
@@ -93,37 +98,42 @@ cdef inline void lambert_begin(int d, Direction* law, lanes m, lanes* value) noe
             law.by_covariance[k * d + l] = -m * law.precision[k * d + l]
 
 
-cdef inline void lambert_add(
-    int d, Direction* law, const lanes* u, lanes present, lanes* value, lanes* by_u
-) noexcept nogil:
+cdef inline void lambert_measure(int d, Direction* law, const lanes* u, lanes* value) noexcept nogil:
+    """Set the quadratic form, and add the rest of the log density to `value`."""
     cdef lanes tangent[MAX_FEATURES]
-    cdef lanes solved[MAX_FEATURES]
-    cdef lanes cosine = splat(0), quadratic = splat(0), half, inverse_half, by_cosine, pull
+    cdef lanes cosine = splat(0), quadratic = splat(0), half, pull
     cdef int k, l
     for l in range(d):
         cosine += u[l] * law.a[l]
     half = at_least(0.5 + 0.5 * cosine, 1e-12)  # finite at the antipode
-    inverse_half = 1 / half
+    law.cosine, law.inverse_half = cosine, 1 / half
     for l in range(d):
         tangent[l] = u[l] - cosine * law.a[l]
     for k in range(d):
         pull = splat(0)
         for l in range(d):
             pull += law.precision[k * d + l] * tangent[l]
-        solved[k] = pull
+        law.solved[k] = pull
         quadratic += pull * tangent[k]
-    quadratic *= inverse_half
-    value[0] -= 0.5 * quadratic
+    law.quadratic = quadratic * law.inverse_half
     if d != 3:
         value[0] += 0.5 * (3 - d) * vlog(half)
-    by_cosine = 0.25 * inverse_half * (quadratic + (3.0 - d))
+
+
+cdef inline void lambert_add(
+    int d, Direction* law, const lanes* u, lanes present, lanes factor, lanes* by_u
+) noexcept nogil:
+    """Add the gradients, for a precision of `factor` times S^-1."""
+    cdef lanes by_cosine = 0.25 * law.inverse_half * (factor * law.quadratic + (3.0 - d))
+    cdef lanes rate = factor * law.inverse_half, pull
+    cdef int k, l
     for k in range(d):
-        pull = solved[k] * inverse_half
+        pull = law.solved[k] * rate
         by_u[k] = by_cosine * law.a[k] - pull
-        law.by_a[k] += present * (cosine * pull + by_cosine * u[k])
+        law.by_a[k] += present * (law.cosine * pull + by_cosine * u[k])
         pull *= present
         for l in range(k + 1):
-            law.by_covariance[k * d + l] += pull * solved[l]
+            law.by_covariance[k * d + l] += pull * law.solved[l]
 
 
 cdef inline void lambert_end(int d, Direction* law) noexcept nogil:

@@ -46,7 +46,8 @@ class Rotation(Likelihood):
         kappa_floor: float,
         radial_basis: Floats,
         radial_range: Floats,
-        learn_scales: bool,
+        scale_basis: Floats,
+        mixed: bool,
         householder: bool,
     ) -> None: ...
 

@@ -66,14 +66,24 @@ _ROTATION: Table = {
     "log_norm_centre": Entry("log_norm_centre", float),
     "log_norm_spread": Entry("log_norm_spread", float, rule=POSITIVE),
 }
+# Format version 3 added these. An earlier file reads as if both were false.
+_ROTATION_PARTS: Table = {
+    "mixed": Entry("mixed", bool),
+    "learns_slopes": Entry("learns_slopes", bool),
+}
 _ROTATION_DRAWS: Table = {
     "log_kappa_spline": Entry("log_kappa_spline", float, "chains draws features n_knots+2"),
     "log_s2_spline": Entry("log_s2_spline", float, "chains draws n_knots+2"),
     "log_scale": Entry("log_scale", float, "chains draws features", only_if="learns_scales"),
+    "log_scale_slope": Entry(
+        "log_scale_slope", float, "chains draws features", only_if="learns_slopes"
+    ),
+    "wide_share": Entry("wide_share", float, "chains draws", SHARE, only_if="mixed"),
+    "wide_ratio": Entry("wide_ratio", float, "chains draws 2", POSITIVE, only_if="mixed"),
 }
 # By error model: its constants, and its draws.
 JOINT_ERRORS: dict[str, tuple[Table, Table]] = {
-    "rotation": (_KNOTS | _ROTATION | _ZEROS, _ROTATION_DRAWS),
+    "rotation": (_KNOTS | _ROTATION | _ROTATION_PARTS | _ZEROS, _ROTATION_DRAWS),
     "additive": (_ADDITIVE, _ADDITIVE_DRAWS),
     "multiplicative": (_ADDITIVE | _ZEROS, _ADDITIVE_DRAWS),
     "none": ({}, {}),
@@ -94,6 +104,9 @@ def write_joint(posterior: JointPosterior) -> State:
 def read_joint(reader: Reader, **common: Any) -> JointPosterior:
     name = reader.read("joint", JOINT)["name"]
     constants, draws = JOINT_ERRORS[name]
+    if reader.version < 3:
+        constants = {key: entry for key, entry in constants.items() if key not in _ROTATION_PARTS}
+        reader.sizes |= dict.fromkeys(_ROTATION_PARTS, 0)
     scale = Scale(**reader.read("scale", JOINT_SCALE))
     errors = ERROR_LAWS[name](scale, **reader.read("errors", constants))
     by_chain = reader.read("draws", layout.DRAWS | JOINT_DRAWS | draws)

@@ -89,7 +89,7 @@ class Additive(ErrorModel):
             *splines,
             Prior.limits(d * len(self.shapes), -np.inf, np.inf),
             Prior.correlations(d),
-            Prior.gaussian(np.array([_LOOSE_LOGIT]), np.eye(1) / _LOOSE_SD**2, *_LOOSE_LIMITS),
+            Prior.independent([_LOOSE_LOGIT], _LOOSE_SD, *_LOOSE_LIMITS),
         )
 
     def start(self, pilot: Pilot, prior: Prior, rng: np.random.Generator) -> Floats:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..._typing import Floats
@@ -36,6 +37,13 @@ class Prior:
     ) -> "Prior":
         zeros = np.zeros(len(mean))
         return cls(mean, sparse.csr_array(precision), zeros + lower, zeros + upper)
+
+    @classmethod
+    def independent(
+        cls, mean: ArrayLike, sd: Floats | float, lower: float = -np.inf, upper: float = np.inf
+    ) -> "Prior":
+        mean = np.asarray(mean, dtype=float)
+        return cls.gaussian(mean, np.eye(len(mean)) / sd**2, lower, upper)
 
     @classmethod
     def limits(cls, size: int, lower: float, upper: float) -> "Prior":

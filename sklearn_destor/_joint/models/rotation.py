@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtri, expit, logit
 
 from ..._kernels import kernels
 from ..._posterior.interface import Curve
@@ -15,14 +15,19 @@ from .error_model import ErrorModel, zero_stand_ins
 from .parameters import START_SPREAD, Prior, join, split
 from .pilot import Pilot
 from .scale import CORE, CORE_TAIL, GHOSTS
-from .splines import kernel_basis, spline_basis, spline_precision
+from .splines import kernel_basis, levelled, spline_basis, spline_precision
 from .summaries import Shares, is_non_negative, within_variance
 
 _RADIAL_NODES = 64  # several to each knot
 _RADIAL_REACH = 9.0  # the radial table's ends, on the scale where the bulk of norms is [-3, 3]
 _SCALE_SD = 0.5  # of a feature's log scale, about that which makes the noise alike in all
+_SCALE_SLOPE_SD = 0.2  # per unit of u: noise in proportion to a skewed x needs about -0.3
 _START_SCALE_SD = 0.05  # small, since the data pin the scales and a far start is stiff
 _SLOPE_SD = 0.3  # of a log SD per unit of u: enough for noise in proportion to a skewed x
+# The logit of the wide replicates' share: a priori from 0.2% to half, so that it can vanish.
+_WIDE_LOGIT, _WIDE_SD, _WIDE_LIMITS = -3.0, 1.5, (-20, 0)
+# The log of their variance over the others': about twice the SD, and never the narrower.
+_LOG_RATIO, _LOG_RATIO_SD, _LOG_RATIO_LIMITS = np.log(4), 0.4, (0, np.log(100))
 _LEAK = 1e-3  # the share of directions that may fall past the antipode
 # Limits of the variances of log r and of angles. Rounding sets the least, up to a point.
 _ROUNDING_LIMITS = 1e-18, 0.02
@@ -31,6 +36,7 @@ _LARGEST_RADIAL = 25
 _CENTRED = 0.5  # SDs from the origin, for every feature's mean
 _NEAR_FLOOR, _MANY_NEAR_FLOOR = 1.25, 0.1  # times kappa's floor; the share of subjects to warn at
 _CURVE_POINTS = 61
+_SCALE_TERMS = "log_scale", "log_scale_slope"
 
 
 def kappa_floor(n_features: int) -> float:
@@ -45,7 +51,7 @@ def kappa_floor(n_features: int) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Rotation(ErrorModel):
-    """The geometry is that of x * base_scale * exp(log_scale); s^2 reads x * base_scale."""
+    """The rotation acts on x times its `scales`, and s² reads the length of x * base_scale."""
 
     name = "rotation"
     n_knots: int
@@ -55,6 +61,9 @@ class Rotation(ErrorModel):
     log_norm_centre: float
     log_norm_spread: float
     zero_stand_in: Floats
+    # Householder's form has neither of these, and nor have fits from before format version 3.
+    mixed: bool = False  # whether a share of the replicates is wide
+    learns_slopes: bool = False  # whether the scales vary with x
 
     @classmethod
     def from_pilot(cls, pilot: Pilot, settings: Settings) -> Self:
@@ -79,6 +88,8 @@ class Rotation(ErrorModel):
             (first + last) / 2,
             max((last - first) / (2 * CORE), 1e-12),
             zero_stand_ins(data),
+            mixed=not settings.householder,
+            learns_slopes=learns,
         )
 
     def prior(self, pilot: Pilot, settings: Settings) -> Prior:
@@ -103,28 +114,33 @@ class Rotation(ErrorModel):
             np.log(max(least, _LEAST_OF_TYPICAL * radial)),
             np.log(_LARGEST_RADIAL),
         )
-        n_scales = d * self.learns_scales
-        scales = Prior.gaussian(np.zeros(n_scales), np.eye(n_scales) / _SCALE_SD**2)
-        return Prior.join(*[kappa] * d, variance, scales)
+        sds = np.tile([_SCALE_SD, _SCALE_SLOPE_SD][: self._n_scale_terms], d)
+        blocks = [*[kappa] * d, variance, Prior.independent(np.zeros(len(sds)), sds)]
+        if self.mixed:
+            blocks.append(Prior.independent([_WIDE_LOGIT], _WIDE_SD, *_WIDE_LIMITS))
+            blocks.append(Prior.independent([_LOG_RATIO] * 2, _LOG_RATIO_SD, *_LOG_RATIO_LIMITS))
+        return Prior.join(*blocks)
 
     def start(self, pilot: Pilot, prior: Prior, rng: np.random.Generator) -> Floats:
         d = self.scale.n_features
         # The curves are logs of variances, not of SDs.
         levels = np.repeat(rng.normal(0, 2 * START_SPREAD, d + 1), self.n_knots + 2)
-        return prior.mean + np.append(
-            levels, rng.normal(0, _START_SCALE_SD, d * self.learns_scales)
-        )
+        scales = rng.normal(0, _START_SCALE_SD, d * self._n_scale_terms)
+        widths = rng.normal(0, START_SPREAD, 3 * self.mixed)
+        return prior.mean + np.concatenate([levels, scales, widths])
 
     def kernel(self, normalised: bool = False) -> kernels.Likelihood:
         cells = _RADIAL_NODES - 1 - 2 * GHOSTS
         radial_nodes = _RADIAL_REACH * (2 * (np.arange(_RADIAL_NODES) - GHOSTS) / cells - 1)
+        u = self.scale.u_nodes.T
         return kernels.Rotation(
             (self.scale.x_nodes * self.base_scale).T,
             kernel_basis(self.scale.u_nodes, self.n_knots),
             kappa_floor(self.scale.n_features),
             kernel_basis(radial_nodes[:, None], self.n_knots),
             self.log_norm_centre + self.log_norm_spread * _RADIAL_REACH * np.array([-1, 1]),
-            self.learns_scales,
+            np.stack([np.ones_like(u), levelled(u)], axis=1)[:, : self._n_scale_terms],
+            self.mixed,
             self.householder and not normalised,
         )
 
@@ -151,13 +167,26 @@ class Rotation(ErrorModel):
 
     def unpack(self, draws: Floats) -> Arrays:
         d, size = self.scale.n_features, self.n_knots + 2
-        kappa, variance, scales = split(draws, (d, size), (size,), (d * self.learns_scales,))
+        shapes = (d, size), (size,), (d, self._n_scale_terms), (3 * self.mixed,)
+        kappa, variance, scales, widths = split(draws, *shapes)
         arrays = {"log_kappa_spline": kappa, "log_s2_spline": variance}
-        return arrays | {"log_scale": scales} if self.learns_scales else arrays
+        arrays.update(zip(_SCALE_TERMS, np.moveaxis(scales, -1, 0), strict=False))
+        if self.mixed:
+            arrays |= {"wide_share": expit(widths[..., 0]), "wide_ratio": np.exp(widths[..., 1:])}
+        return arrays
 
     def pack(self, arrays: Arrays) -> Floats:
-        names = ["log_kappa_spline", "log_s2_spline"] + ["log_scale"] * self.learns_scales
-        return join(*(arrays[name] for name in names))
+        blocks = [arrays["log_kappa_spline"], arrays["log_s2_spline"]]
+        if self.learns_scales:
+            blocks.append(np.stack([arrays[name] for name in _SCALE_TERMS if name in arrays], -1))
+        if self.mixed:
+            blocks += [logit(arrays["wide_share"]), np.log(arrays["wide_ratio"])]
+        return join(*blocks)
+
+    def scales(self, x: Floats, arrays: Arrays) -> Floats:
+        """What each feature is multiplied by before it is rotated. The arrays broadcast with x."""
+        level, slope = (arrays.get(name, 0) for name in _SCALE_TERMS)
+        return self.base_scale * np.exp(level + slope * levelled(self.scale.to_u(x)))
 
     def simulate(self, x: Floats, arrays: Arrays, rng: np.random.Generator) -> Floats:
         """Draws from the normalised likelihood, whichever form was fitted."""
@@ -165,13 +194,18 @@ class Rotation(ErrorModel):
         basis = spline_basis(self.scale.to_u(x), self.n_knots)
         kappa = kappa_floor(d) + np.exp(np.vecdot(basis, arrays["log_kappa_spline"]))
         variance = np.exp(np.vecdot(self._radial_basis(x), arrays["log_s2_spline"]))[:, None]
-        scales = self.base_scale * np.exp(arrays.get("log_scale", 0))
+        scales, widths = self.scales(x, arrays), np.ones((n, 2))
+        if self.mixed:
+            (_, narrow), (share, wide) = _components(arrays)
+            widths = np.where((rng.random(n) < share)[:, None], wide, narrow)
+        variance = variance * widths[:, 1:]
         norm = np.hypot.reduce(np.abs(x * scales), axis=1, keepdims=True)  # squares can underflow
         a = x * scales / np.maximum(norm, 1e-300)
         planes = (1 - np.eye(d)) / (kappa[:, :, None] + kappa[:, None, :])
+        spreads = np.sqrt(planes * widths[:, :1, None])
         tangent, redo = np.empty((n, d)), np.ones(n, dtype=bool)
         while redo.any():  # Lambert's coordinates end at the antipode, at radius 2
-            angles = np.tril(rng.standard_normal((redo.sum(), d, d))) * np.sqrt(planes[redo])
+            angles = np.tril(rng.standard_normal((redo.sum(), d, d))) * spreads[redo]
             tangent[redo] = np.vecdot(angles - np.swapaxes(angles, 1, 2), a[redo, None])
             redo = np.vecdot(tangent, tangent) >= 4
         half = 1 - np.vecdot(tangent, tangent)[:, None] / 4
@@ -189,8 +223,10 @@ class Rotation(ErrorModel):
         }
 
     def noise_sd(self, x: Floats, arrays: Arrays) -> Floats:
-        scales = self.base_scale * np.exp(arrays.get("log_scale", np.zeros((1, 1))))[:, None]
-        return _rotation_sd(x * scales, **self.curves(x, arrays)) / scales * self.scale.unit
+        by_row = {name: array[:, None] for name, array in arrays.items()}
+        scales = self.scales(x, by_row)
+        sd = _rotation_sd(x * scales, _components(by_row), **self.curves(x, arrays))
+        return sd / scales * self.scale.unit
 
     def parameter_curves(
         self, paths: dict[int, Floats], typical: Floats, labels: list[str], arrays: Arrays
@@ -235,13 +271,31 @@ class Rotation(ErrorModel):
             ]
         return []
 
+    @property
+    def _n_scale_terms(self) -> int:
+        return self.learns_scales + self.learns_slopes
+
     def _radial_basis(self, x: Floats) -> Floats:
         log_norm = np.log(np.linalg.norm(x * self.base_scale, axis=1) + 1e-100)
         standard = (log_norm - self.log_norm_centre) / self.log_norm_spread
         return spline_basis(np.clip(standard, -_RADIAL_REACH, _RADIAL_REACH), self.n_knots)
 
 
-def _rotation_sd(y: Floats, kappa: Floats, s2: Floats) -> Floats:
+def _components(arrays: Arrays) -> list[tuple[Floats, Floats]]:
+    """Each component's share, and the factors (..., 2) of its angles' and log length's variance.
+
+    The factors average to 1, so E[Q] and C are those of a single law with the same kappa.
+    """
+    if "wide_share" not in arrays:
+        return [(np.ones(()), np.ones(2))]
+    share, ratio = arrays["wide_share"], arrays["wide_ratio"]
+    narrow = 1 / (1 + share[..., None] * (ratio - 1))
+    return [(1 - share, narrow), (share, narrow * ratio)]
+
+
+def _rotation_sd(
+    y: Floats, components: list[tuple[Floats, Floats]], kappa: Floats, s2: Floats
+) -> Floats:
     """Of r C Q y, whose direction is (1 - |t|²/2) a + t sqrt(1 - |t|²/4) with t ~ N(0, S)."""
     identity, norm = np.eye(y.shape[-1]), np.linalg.norm(y, axis=-1, keepdims=True)
     a = y / np.maximum(norm, 1e-300)
@@ -250,8 +304,10 @@ def _rotation_sd(y: Floats, kappa: Floats, s2: Floats) -> Floats:
     S = identity * diagonal[..., None] - planes * a[..., None] * a[..., None, :]
     squared = np.vecdot(S, S)  # the diagonal of S²
     trace = diagonal.sum(axis=-1, keepdims=True)
-    mean = a * (1 - trace / 2)
-    along = mean**2 + a**2 * squared.sum(axis=-1, keepdims=True) / 2
-    across = diagonal * (1 - trace / 4) - squared / 2
-    variance = np.exp(s2)[..., None] * (along + across) - mean**2
+    variance = -((a * (1 - trace / 2)) ** 2)
+    for share, widths in components:
+        k = widths[..., :1]
+        along = a**2 * ((1 - k * trace / 2) ** 2 + k**2 * squared.sum(axis=-1, keepdims=True) / 2)
+        across = k * diagonal * (1 - k * trace / 4) - k**2 * squared / 2
+        variance = variance + (share * np.exp(s2 * widths[..., 1]))[..., None] * (along + across)
     return norm * np.sqrt(variance) / (1 - planes.sum(axis=-1) / 2)

@@ -10,12 +10,16 @@ _ROUGHNESS = 0.05  # prior SD of the change in slope over one unit of u, at smoo
 _LEVEL_SD = 1.5  # of the log noise SD: a factor of 20 either way at two SDs
 
 
+def levelled(u: Floats) -> Floats:
+    """Close to u in the core, and levelling off where the data run out."""
+    u = np.clip(u, -1e3, 1e3)
+    return u / (1 + (u / _EDGE) ** 4) ** 0.25
+
+
 def spline_basis(u: Floats, n_knots: int) -> Floats:
-    """Shape (*u.shape, n_knots + 2). The curve levels off where the data run out."""
-    held = np.clip(u, -1e3, 1e3)
-    held = held / (1 + (held / _EDGE) ** 4) ** 0.25
+    """Shape (*u.shape, n_knots + 2)."""
     knots = -_EDGE + _spacing(n_knots) * np.arange(-3, n_knots + 3)
-    return BSpline(knots, np.eye(n_knots + 2), 3)(held)
+    return BSpline(knots, np.eye(n_knots + 2), 3)(levelled(u))
 
 
 def kernel_basis(u_nodes: Floats, n_knots: int) -> Floats:

@@ -1,62 +1,81 @@
 # The rotation model, w = r C Q x, in units where feature l is multiplied by its scale.
-# Parameters: log(kappa - floor) splines by feature, the log s^2 spline, log scales if learned.
+# Parameters: log(kappa - floor) splines by feature, the log s^2 spline, the coefficients of the log
+# scales by feature, and those of widths.pxi if the law is a mixture.
 # Symmetric matrices are d by d, and `by_name` is the gradient of the log-likelihood by `name`.
 
 include "directions.pxi"
+include "widths.pxi"
 
 
 @cython.final
 cdef class Rotation(Likelihood):
-    cdef Tables tables  # x; kappa
+    cdef Tables values  # x
+    cdef Tables tables  # scale; kappa
     cdef Tables radial  # log s^2, by the log of the unscaled norm
-    cdef Splines kappa_splines, radial_spline
-    cdef bint householder, learn_scales
-    cdef double kappa_floor, radial_start, radial_rate, log_scale_sum
-    cdef double scale[MAX_FEATURES]
+    cdef Splines kappa_splines, radial_spline, scale_splines
+    cdef Widths widths
+    cdef bint householder, mixed
+    cdef int first_scale, first_width  # among the parameters
+    cdef double kappa_floor, radial_start, radial_rate
     # Kept from `evaluate` for `accumulate`.
     cdef Spot* spot  # one per feature, then the radial one
     cdef lanes* by_kappa  # likewise
-    cdef lanes* by_log_scale
-    cdef lanes* log_scale_gradient
+    cdef lanes* by_scale
+    cdef lanes* by_width
+    cdef lanes* width_gradient
 
     def __init__(
-        self, x, kappa_basis, kappa_floor, radial_basis, radial_range, learn_scales, householder
+        self, x, kappa_basis, kappa_floor, radial_basis, radial_range, scale_basis, mixed, householder
     ):
         """`x` (features, nodes) holds the true values; `radial_range` spans the radial cells."""
         self.d, self.n_nodes = x.shape
-        self.tables = Tables(self.d, self.n_nodes)
+        require(
+            kappa_basis.shape[::2] == scale_basis.shape[::2] == x.shape and len(radial_basis) == 1,
+            "Shapes differ.",
+        )
+        self.values, self.tables = Tables(self.d, self.n_nodes), Tables(self.d, self.n_nodes)
         self.kappa_splines, self.radial_spline = Splines(kappa_basis), Splines(radial_basis)
-        require(kappa_basis.shape[::2] == x.shape and len(radial_basis) == 1, "Shapes differ.")
+        self.scale_splines = Splines(scale_basis)
         self.radial = Tables(1, self.radial_spline.n_nodes)
         self.radial_start = radial_range[0]
         self.radial_rate = self.radial.n_cells / (radial_range[1] - radial_range[0])
-        self.kappa_floor, self.learn_scales, self.householder = kappa_floor, learn_scales, householder
-        self.size = self.kappa_splines.size + self.radial_spline.size + self.d * self.learn_scales
+        self.kappa_floor, self.mixed, self.householder = kappa_floor, mixed, householder
+        self.first_scale = self.kappa_splines.size + self.radial_spline.size
+        self.first_width = self.first_scale + self.scale_splines.size
+        self.size = self.first_width + N_WIDTH_PARAMETERS * self.mixed
+        cdef double[N_WIDTH_PARAMETERS] none_wide = [-INFINITY, 0, 0]
+        set_widths(self.d, none_wide, &self.widths)
         cdef int l
         for l in range(self.d):
-            memcpy(self.tables.nodes(l, 0), self.copy_of(x[l]), self.n_nodes * sizeof(double))
-            self.tables.interpolate(l, 0)
+            memcpy(self.values.nodes(l, 0), self.copy_of(x[l]), self.n_nodes * sizeof(double))
+            self.values.interpolate(l, 0)
         self.spot = self.reserve_spots(self.d + 1)
         self.by_kappa = self.reserve_lanes(self.d + 1)
-        self.by_log_scale = self.reserve_lanes(self.d)
-        self.log_scale_gradient = self.reserve_lanes(self.d)
+        self.by_scale = self.reserve_lanes(self.d)
+        self.by_width = self.reserve_lanes(N_WIDTH_PARAMETERS)
+        self.width_gradient = self.reserve_lanes(N_WIDTH_PARAMETERS)
 
     cdef double update(self, const double* parameters) noexcept nogil:
-        cdef const double* log_scale = parameters + self.kappa_splines.size + self.radial_spline.size
-        cdef lanes* kappa
-        cdef int l, i
-        self.log_scale_sum = 0
+        cdef int l
         for l in range(self.d):
-            kappa = <lanes*> self.tables.nodes(l, 1)
-            self.kappa_splines.evaluate(l, parameters, <double*> kappa)
-            for i in range(self.n_nodes // LANES):
-                kappa[i] = self.kappa_floor + vexp(kappa[i])
-            self.tables.interpolate(l, 1)
-            self.scale[l] = exp(log_scale[l]) if self.learn_scales else 1
-            self.log_scale_sum += log(self.scale[l])
+            self.tabulate(self.scale_splines, l, 0, parameters + self.first_scale, 0)
+            self.tabulate(self.kappa_splines, l, 1, parameters, self.kappa_floor)
         self.radial_spline.evaluate(0, parameters + self.kappa_splines.size, self.radial.nodes(0, 0))
         self.radial.interpolate(0, 0)
+        if self.mixed:
+            set_widths(self.d, parameters + self.first_width, &self.widths)
         return 0
+
+    cdef void tabulate(
+        self, Splines splines, int l, int function, const double* coefficients, double floor
+    ) noexcept nogil:
+        """Fill a table with a floor plus the exponential of a spline."""
+        cdef lanes* nodes = <lanes*> self.tables.nodes(l, function)
+        cdef int i
+        splines.evaluate(l, coefficients, <double*> nodes)
+        for i in range(self.n_nodes // LANES):
+            nodes[i] = floor + vexp(nodes[i])
+        self.tables.interpolate(l, function)
 
     cdef void evaluate(
         self, const Block* block, const lanes* position, lanes* value, lanes* gradient
@@ -76,8 +95,12 @@ cdef class Rotation(Likelihood):
         lanes* value, lanes* gradient,
     ) noexcept nogil:
         cdef Direction law
+        cdef Widths widths = self.widths
+        cdef Squares narrow, wide
         cdef lanes x[MAX_FEATURES]
         cdef lanes x_slope[MAX_FEATURES]
+        cdef lanes scale[MAX_FEATURES]
+        cdef lanes scale_slope[MAX_FEATURES]
         cdef lanes kappa_slope[MAX_FEATURES]
         cdef lanes stretch[MAX_FEATURES]
         cdef lanes by_log_stretch[MAX_FEATURES]
@@ -86,15 +109,19 @@ cdef class Rotation(Likelihood):
         cdef lanes zero = splat(0), m = block.counts
         cdef lanes plain_square = splat(1e-200), square = splat(1e-200)
         cdef lanes inverse_norm, log_norm, place, log_variance, variance_slope, variance, precision
-        cdef lanes present, inverse, log_length, residual, term, along, by_log_length, by_x
-        cdef lanes sum = zero, by_log_norm = zero, by_log_variance = zero
+        cdef lanes present, inverse, log_length, log_ratio, length, term, along, by_log_length, by_y
+        cdef lanes log_odds, odds, chance, by_log_variance
+        cdef lanes sum = zero, by_log_norm = zero, volume = splat(1), mixing = splat(1)
+        cdef double angle_gap = widths.wide[ANGLE] - widths.narrow[ANGLE]
+        cdef double length_gap = widths.wide[LENGTH] - widths.narrow[LENGTH]
         cdef int j, l
 
         for l in range(d):
             locate(position[l], self.tables.n_cells, CELL, &self.spot[l])
-            look_up(self.tables.cells(l), &self.spot[l], &x[l], &x_slope[l])
+            look_up(self.values.cells(l), &self.spot[l], &x[l], &x_slope[l])
+            look_up(self.tables.cells(l), &self.spot[l], &scale[l], &scale_slope[l])
             look_up(self.tables.cells(l) + SECOND, &self.spot[l], &law.kappa[l], &kappa_slope[l])
-            law.a[l] = x[l] * self.scale[l]
+            law.a[l] = x[l] * scale[l]
             plain_square += x[l] * x[l]
             square += law.a[l] * law.a[l]
         inverse_norm = 1 / vsqrt(square)
@@ -107,13 +134,20 @@ cdef class Rotation(Likelihood):
         for l in range(d):
             law.a[l] *= inverse_norm
         set_plane_variances(d, &law)
+        for l in range(d):
+            stretch[l] = law.shrink[l] * scale[l]
+            volume *= stretch[l]
+            by_log_stretch[l] = zero if householder else m
         if householder:
             householder_begin(d, &law, m, &sum)
         else:
-            lambert_begin(d, &law, m, &sum)
-        for l in range(d):
-            stretch[l] = law.shrink[l] * self.scale[l]
-            by_log_stretch[l] = zero if householder else m
+            lambert_begin(d, &law, m, volume, &sum)
+        narrow.count = narrow.angle = narrow.length = zero
+        wide = narrow
+        # Each component's log r has a mean of minus half its variance, so that E r = 1.
+        cdef lanes odds_at_x = widths.log_odds - variance * (
+            0.125 / widths.wide[LENGTH] - 0.125 / widths.narrow[LENGTH]
+        )
 
         for j in range(block.depth):
             mark_present(block, j, &present)
@@ -125,18 +159,35 @@ cdef class Rotation(Likelihood):
             log_length = 0.5 * vlog(square)
             for l in range(d):
                 u[l] *= inverse
-            residual = log_length - log_norm + 0.5 * variance
-            by_log_length = -residual * precision
-            term = 0.5 * residual * by_log_length
-            by_log_norm -= present * by_log_length
-            by_log_variance -= present * (term + 0.5 * residual)
+            log_ratio = log_length - log_norm
+            length = log_ratio * log_ratio * precision
+            term = -0.5 * log_ratio
+            chance = zero  # that the replicate is wide
             if householder:
+                law.quadratic = zero
                 householder_add(d, &law, u, present, &term, by_u)
-                term -= log_length - log_norm
+            else:
+                lambert_measure(d, &law, u, &term)
+                if self.mixed:
+                    # This adds log(1 + exp(log_odds)), with one logarithm for many replicates.
+                    log_odds = odds_at_x - 0.5 * (angle_gap * law.quadratic + length_gap * length)
+                    odds = vexp(-vabs(log_odds))
+                    chance = where_less(log_odds, zero, odds, splat(1)) / (1 + odds)
+                    term += at_least(log_odds, 0)
+                    mixing *= 1 + present * odds
+                    if (j + 1) % FACTORS_PER_LOG == 0 or j + 1 == block.depth:
+                        sum += vlog(mixing)
+                        mixing = splat(1)
+                lambert_add(d, &law, u, present, widths.narrow[ANGLE] + angle_gap * chance, by_u)
+            add_squares(&narrow, present * (1 - chance), law.quadratic, length)
+            add_squares(&wide, present * chance, law.quadratic, length)
+            by_log_length = -(widths.narrow[LENGTH] + length_gap * chance) * log_ratio * precision - 0.5
+            by_log_norm -= present * by_log_length
+            if householder:
+                term -= log_ratio
                 by_log_length -= 1
                 by_log_norm += present
             else:
-                lambert_add(d, &law, u, present, &term, by_u)
                 term -= d * log_length
                 by_log_length -= d
             sum += present * term
@@ -151,8 +202,13 @@ cdef class Rotation(Likelihood):
         else:
             lambert_end(d, &law)
         pull_back_plane_variances(d, &law, by_log_stretch)
-        value[0] += sum + m * (self.log_scale_sum - LOG_ROOT_TWO_PI - 0.5 * log_variance)
-        by_log_variance -= 0.5 * m
+        pull_back_widths(d, &widths, &narrow, &wide, variance, self.by_width, &by_log_variance)
+        sum -= (0.5 * widths.narrow[ANGLE]) * (narrow.angle + wide.angle)
+        sum -= (0.5 * widths.narrow[LENGTH]) * (narrow.length + wide.length)
+        value[0] += sum + m * (
+            widths.log_narrow - LOG_ROOT_TWO_PI - 0.5 * log_variance
+            - (0.125 / widths.narrow[LENGTH]) * variance
+        )
         self.by_kappa[d] = by_log_variance
         # The radial spline is flat beyond its table.
         variance_slope = where_less(
@@ -163,16 +219,16 @@ cdef class Rotation(Likelihood):
         for l in range(d):
             along -= law.by_a[l] * law.a[l]
         for l in range(d):
-            by_x = (law.by_a[l] + along * law.a[l]) * inverse_norm * self.scale[l]
-            self.by_log_scale[l] = by_log_stretch[l] + by_x * x[l]
+            by_y = (law.by_a[l] + along * law.a[l]) * inverse_norm  # y = scale * x
+            self.by_scale[l] = by_log_stretch[l] / scale[l] + by_y * x[l]
             self.by_kappa[l] = law.by_kappa[l]
-            gradient[l] += (by_x + variance_slope * x[l]) * x_slope[l]
-            gradient[l] += law.by_kappa[l] * kappa_slope[l]
+            gradient[l] += (by_y * scale[l] + variance_slope * x[l]) * x_slope[l]
+            gradient[l] += self.by_scale[l] * scale_slope[l] + law.by_kappa[l] * kappa_slope[l]
 
     cdef void clear_gradients(self) noexcept nogil:
         self.tables.clear_gradients()
         self.radial.clear_gradients()
-        clear(self.log_scale_gradient, self.d * LANES)
+        clear(self.width_gradient, N_WIDTH_PARAMETERS * LANES)
 
     cdef void accumulate(self, const Block* block, const lanes* weight) noexcept nogil:
         cdef int l, d = self.d
@@ -180,18 +236,26 @@ cdef class Rotation(Likelihood):
             push_back(
                 self.tables.cell_gradient(l) + SECOND, &self.spot[l], weigh(weight[0], self.by_kappa[l])
             )
-            self.log_scale_gradient[l] += weigh(weight[0], self.by_log_scale[l])
+            push_back(self.tables.cell_gradient(l), &self.spot[l], weigh(weight[0], self.by_scale[l]))
+        for l in range(N_WIDTH_PARAMETERS):
+            self.width_gradient[l] += weigh(weight[0], self.by_width[l])
         push_back(self.radial.cell_gradient(0), &self.spot[d], weigh(weight[0], self.by_kappa[d]))
 
     cdef void pull_back(self, double* gradient) noexcept nogil:
-        cdef double* adjoint
-        cdef int l, i
+        cdef int l
         for l in range(self.d):
-            adjoint = self.tables.collect(l, 1)
-            for i in range(self.n_nodes):
-                adjoint[i] *= self.tables.nodes(l, 1)[i] - self.kappa_floor
-            self.kappa_splines.pull_back(l, adjoint, gradient)
-        gradient += self.kappa_splines.size
-        self.radial_spline.pull_back(0, self.radial.collect(0, 0), gradient)
-        for l in range(self.d * self.learn_scales):
-            gradient[self.radial_spline.size + l] += total(self.log_scale_gradient[l])
+            self.pull_back_table(self.scale_splines, l, 0, gradient + self.first_scale, 0)
+            self.pull_back_table(self.kappa_splines, l, 1, gradient, self.kappa_floor)
+        self.radial_spline.pull_back(0, self.radial.collect(0, 0), gradient + self.kappa_splines.size)
+        for l in range(self.size - self.first_width):
+            gradient[self.first_width + l] += total(self.width_gradient[l])
+
+    cdef void pull_back_table(
+        self, Splines splines, int l, int function, double* gradient, double floor
+    ) noexcept nogil:
+        """The reverse of `tabulate`."""
+        cdef double* adjoint = self.tables.collect(l, function)
+        cdef int i
+        for i in range(self.n_nodes):
+            adjoint[i] *= self.tables.nodes(l, function)[i] - floor
+        splines.pull_back(l, adjoint, gradient)
