@@ -36,8 +36,8 @@ def walled_prior(model):
     sd[gaussian] = np.sqrt(np.diag(np.linalg.inv(precision[np.ix_(gaussian, gaussian)])))
     narrowed = np.where(gaussian, np.minimum(sd, WIDEST_PRIOR_SD), 1)
     mean, draw = prior.mean, model.unpack(model.start(np.random.default_rng(0))[0])
-    if "loose_share" in draw:  # common enough to leave a trace in a few replicates
-        common = pack(model, draw | {"loose_share": 0.3})
+    for name in {"loose_share", "wide_share"} & set(draw):
+        common = pack(model, draw | {name: 0.3})  # enough to leave a trace in a few replicates
         mean = np.where(common != pack(model, draw), common, mean)
     return replace(
         prior,

@@ -3,6 +3,8 @@
 A `draw` holds the named arrays of one parameter vector. x and w are (n, d), in working units.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy.special import ndtr, ndtri
 
@@ -63,9 +65,11 @@ def plane_variances(kappa):
     return planes, 1 - planes.sum(axis=-1) / 2
 
 
-def rotation(x, w, kappa, s2):
+def rotation(x, w, kappa, s2, c=None):
+    """One law. In a mixture, `c` is the diagonal of the mixture's E[Q]."""
     d = x.shape[1]
-    planes, c = plane_variances(kappa)
+    planes, own = plane_variances(kappa)
+    c = own if c is None else c
     rho, norm = np.linalg.norm(c * w, axis=1), np.linalg.norm(x, axis=1)
     u, a = c * w / rho[:, None], x / norm[:, None]
     outer = a[:, :, None] * a[:, None, :]
@@ -78,6 +82,14 @@ def rotation(x, w, kappa, s2):
     direction += (3 - d) / 2 * np.log(h)
     length = normal_logpdf(np.log(rho / norm), -s2 / 2, s2)
     return direction + length - d * np.log(rho) + np.log(c).sum(axis=-1)
+
+
+def rotation_mixture(x, w, kappa, s2, share, ratio):
+    """Two laws whose variances, of angles and of log length, average to those of kappa and s2."""
+    shares, factors = np.array([1 - share, share]), np.array([np.ones(2), ratio])
+    laws = [(kappa / angle, s2 * length) for angle, length in factors / (shares @ factors)]
+    c = sum(p * plane_variances(law[0])[1] for p, law in zip(shares, laws, strict=True))
+    return np.logaddexp(*np.log(shares)[:, None] + [rotation(x, w, *law, c) for law in laws])
 
 
 def householder(x, w, kappa, s2):
@@ -123,9 +135,13 @@ def likelihood(errors, draw, x, w):
     """log p(w | x), row by row, under the twin of a package error model."""
     if errors.name == "rotation":
         at_x = curves(errors, draw, x)
-        scales = errors.base_scale * np.exp(draw.get("log_scale", 0))
+        u = errors.scale.to_u(x)
+        slopes = draw.get("log_scale_slope", 0) * u / (1 + (u / 4) ** 4) ** 0.25
+        scales = errors.base_scale * np.exp(draw.get("log_scale", 0) + slopes)
         form = householder if errors.householder else rotation
-        return form(x * scales, w * scales, at_x["kappa"], at_x["s2"]) + np.log(scales).sum()
+        if errors.mixed:
+            form = partial(rotation_mixture, share=draw["wide_share"], ratio=draw["wide_ratio"])
+        return form(x * scales, w * scales, at_x["kappa"], at_x["s2"]) + np.log(scales).sum(axis=1)
     weights = draw["error_weight"]
     mixture = weights, *standardised(weights, errors.shapes[:, 1], errors.shapes[:, 2])
     ties = draw["error_correlation"], draw["loose_share"]

@@ -29,13 +29,13 @@ REFERENCES = [
 TABLE_ERROR = 5e-3
 
 
-def constant_rotation(kappa, s2):
+def constant_rotation(kappa, s2, wide_share=1e-12):
     """A rotation model in the data's own units, with flat splines."""
     model = small_model("rotation", len(kappa), bounds=(0, 12), scale_free=False)
     draw = model.unpack(model.start(np.random.default_rng(0))[0])
     draw["log_kappa_spline"][:] = np.log(np.asarray(kappa) - kappa_floor(len(kappa)))[:, None]
     draw["log_s2_spline"][:] = np.log(s2)
-    return model, draw
+    return model, draw | {"wide_share": np.array(wide_share), "wide_ratio": np.array([3.0, 6.0])}
 
 
 def rough_case(name, d, **options):
@@ -64,6 +64,29 @@ def test_likelihood_matches_twin(name, d):
     compiled = Compiled(model, x, w[:, None]).likelihood(parameters)
     expected = twins.likelihood(model.errors, draw, x, w)
     assert_allclose(compiled, expected, rtol=0, atol=TABLE_ERROR * np.sqrt(d))
+
+
+@pytest.mark.parametrize(("share", "ratio"), [(0.4, [2, 9]), (0.1, [8, 1]), (1e-8, [4, 4])])
+def test_mixture_of_rotations_matches_twin_over_many_replicates(share, ratio):
+    """The kernel takes one logarithm for hundreds of replicates."""
+    model, _, draw, x = rough_case("rotation", 3)
+    draw |= {"wide_share": np.array(share), "wide_ratio": np.array(ratio, float)}
+    x, m = x[:4], 2500
+    rows = np.repeat(x, m, axis=0)
+    w = model.errors.simulate(rows, repeated(draw, len(rows)), np.random.default_rng(0))
+    compiled = Compiled(model, x, w.reshape(4, m, 3)).likelihood(pack(model, draw))
+    expected = twins.likelihood(model.errors, draw, rows, w).reshape(4, m)
+    assert_allclose(compiled / m, expected.mean(axis=1), rtol=0, atol=TABLE_ERROR / 10)
+
+
+@pytest.mark.parametrize("d", [1, 2, 3])
+def test_noise_sd_is_that_of_the_mixture_of_rotations(d):
+    model, _, draw, _ = rough_case("rotation", d)
+    draw |= {"wide_share": np.array(0.15), "wide_ratio": np.array([2.5, 6.0])}
+    x = np.array([2.5, 4.0, 3.0])[:d]
+    w, mass = quadrature_over_w(model, pack(model, draw), x)
+    sd = model.errors.noise_sd(x[None], repeated(draw, 1))[0, 0]
+    assert_allclose(sd, np.sqrt(mass @ (w - mass @ w) ** 2), rtol=3e-3)
 
 
 @pytest.mark.parametrize("name", LIKELIHOODS)
@@ -123,6 +146,8 @@ def test_likelihood_is_the_density_of_the_simulated_replicates(name, d):
     if "loose_share" in draw:
         draw["loose_share"] = np.array(0.3)
         draw["error_correlation"] = 0.6 + 0.4 * np.eye(d)
+    if "wide_share" in draw:
+        draw["wide_share"], draw["wide_ratio"] = np.array(0.25), np.array([2.5, 5.0])
     x, n = np.array([2.5, 4.0, 3.0])[:d], 20_000
     w, mass = quadrature_over_w(model, pack(model, draw), x)
     assert mass.sum() == pytest.approx(1, abs=3e-4)
@@ -137,14 +162,19 @@ def test_likelihood_is_the_density_of_the_simulated_replicates(name, d):
     assert np.max(np.abs(gaps) / probes.std(axis=0)) * np.sqrt(n) < 4.5
 
 
-@pytest.mark.parametrize("kappa", [[6, 6, 6], [30, 4], [30, 20, 15], [100, 3, 3]], ids=str)
-def test_mean_of_the_rotation_likelihood(kappa):
+@pytest.mark.parametrize(
+    ("kappa", "wide_share"),
+    [([6, 6, 6], 1e-12), ([100, 3, 3], 1e-12), ([30, 4], 0.1), ([30, 20, 15], 0.3), ([9] * 3, 0.2)],
+    ids=str,
+)
+def test_mean_of_the_rotation_likelihood(kappa, wide_share):
     """Directions are symmetric about a, so E[w | x] = x (a' diag(c) a) / c.
 
-    That is x itself when the c are equal: for equal kappas, and always for d = 2.
+    That is x itself when the c are equal: for equal kappas, and always for d = 2. Wide
+    replicates do not change it.
     """
     x = np.array([2.0, 3.0, 4.0])[: len(kappa)]
-    model, draw = constant_rotation(kappa, 0.04)
+    model, draw = constant_rotation(kappa, 0.04, wide_share)
     w, mass = quadrature_over_w(model, pack(model, draw), x)
     _, c = twins.plane_variances(np.array(kappa))
     assert_allclose(mass @ w, x * (c @ x**2 / (x @ x)) / c, rtol=1e-3)

@@ -12,7 +12,7 @@ from ..._posterior.interface import Curve
 from ..._replicates.container import Replicates
 from ..._settings import Settings
 from ..._typing import Arrays, Floats
-from .parameters import Prior
+from .parameters import GaussianPrior
 from .pilot import Pilot
 from .scale import Scale
 from .summaries import Shares
@@ -39,10 +39,10 @@ class ErrorModel(ABC):
     def from_pilot(cls, pilot: Pilot, settings: Settings) -> Self: ...
 
     @abstractmethod
-    def prior(self, pilot: Pilot, settings: Settings) -> Prior: ...
+    def prior(self, pilot: Pilot, settings: Settings) -> GaussianPrior: ...
 
     @abstractmethod
-    def start(self, pilot: Pilot, prior: Prior, rng: np.random.Generator) -> Floats:
+    def start(self, pilot: Pilot, prior: GaussianPrior, rng: np.random.Generator) -> Floats:
         """Parameters to start a chain from, different for each call."""
 
     @abstractmethod
@@ -105,10 +105,10 @@ class Exact(ErrorModel):
     def from_pilot(cls, pilot: Pilot, settings: Settings) -> Self:
         return cls(pilot.scale)
 
-    def prior(self, pilot: Pilot, settings: Settings) -> Prior:
-        return Prior.limits(0, 0, 0)
+    def prior(self, pilot: Pilot, settings: Settings) -> GaussianPrior:
+        return GaussianPrior.limits(0, 0, 0)
 
-    def start(self, pilot: Pilot, prior: Prior, rng: np.random.Generator) -> Floats:
+    def start(self, pilot: Pilot, prior: GaussianPrior, rng: np.random.Generator) -> Floats:
         return np.empty(0)
 
     def kernel(self, normalised: bool = False) -> kernels.Likelihood:

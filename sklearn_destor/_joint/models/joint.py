@@ -10,7 +10,7 @@ from ..._settings import Settings
 from ..._typing import Arrays, Floats
 from .error_model import ErrorModel, Exact
 from .location_scale import Additive, Multiplicative
-from .parameters import START_SPREAD, Prior
+from .parameters import START_SPREAD, GaussianPrior
 from .pilot import Pilot, spread_over_steps
 from .population import PopulationModel
 from .quantiles import QuantileTable
@@ -34,7 +34,7 @@ class JointModel:
             pilot.scale, settings.n_components, has_edge, settings.concentration
         )
         self._priors = self.population.prior(settings), errors.prior(pilot, settings)
-        self.prior = Prior.join(*self._priors)
+        self.prior = GaussianPrior.join(*self._priors)
         data = spread_over_steps(errors.usable(pilot.data), pilot.coarse_steps)
         self.n_cells = self.scale.n_cells
         self.n_subjects, self.n_values = data.n_subjects, data.values.size

@@ -16,7 +16,7 @@ from .parameters import (
     LKJ_SHAPE,
     SOFTNESS,
     START_SPREAD,
-    Prior,
+    GaussianPrior,
     coordinates_of,
     correlation_from,
     join,
@@ -71,7 +71,7 @@ class Additive(ErrorModel):
     def from_pilot(cls, pilot: Pilot, settings: Settings) -> Self:
         return cls(pilot.scale, settings.n_knots, _SHAPES)
 
-    def prior(self, pilot: Pilot, settings: Settings) -> Prior:
+    def prior(self, pilot: Pilot, settings: Settings) -> GaussianPrior:
         d = self.scale.n_features
         precision = spline_precision(self.n_knots, settings.smoothness, 1, self._slope_sd)
         level = np.sqrt(Shares.of_residuals(pilot.data).mean(self._residuals(pilot) ** 2))
@@ -82,17 +82,19 @@ class Additive(ErrorModel):
         floor = np.minimum(floor, self._largest_noise / 4)
         mean = np.log(np.clip(level, floor, self._largest_noise))
         splines = [
-            Prior.gaussian(mean[:, i], precision, np.log(floor[:, i]), np.log(self._largest_noise))
+            GaussianPrior.gaussian(
+                mean[:, i], precision, np.log(floor[:, i]), np.log(self._largest_noise)
+            )
             for i in range(d)
         ]
-        return Prior.join(
+        return GaussianPrior.join(
             *splines,
-            Prior.limits(d * len(self.shapes), -np.inf, np.inf),
-            Prior.correlations(d),
-            Prior.independent([_LOOSE_LOGIT], _LOOSE_SD, *_LOOSE_LIMITS),
+            GaussianPrior.limits(d * len(self.shapes), -np.inf, np.inf),
+            GaussianPrior.correlations(d),
+            GaussianPrior.independent([_LOOSE_LOGIT], _LOOSE_SD, *_LOOSE_LIMITS),
         )
 
-    def start(self, pilot: Pilot, prior: Prior, rng: np.random.Generator) -> Floats:
+    def start(self, pilot: Pilot, prior: GaussianPrior, rng: np.random.Generator) -> Floats:
         d, residuals = self.scale.n_features, self._residuals(pilot)
         counts, shares = pilot.data.counts, Shares.of_residuals(pilot.data)
         u = np.repeat(pilot.u, np.where(counts > 1, counts, 0), axis=0)

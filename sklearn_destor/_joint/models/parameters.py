@@ -19,7 +19,7 @@ _START_RIDGE = 0.05  # keeps the correlation of few or collinear rows regular
 
 
 @dataclass(frozen=True, eq=False)
-class Prior:
+class GaussianPrior:
     """The Gaussian part of a prior, and hard limits. Dirichlet and LKJ parts are in the kernels."""
 
     mean: Floats
@@ -34,27 +34,27 @@ class Prior:
         precision: Floats,
         lower: Floats | float = -np.inf,
         upper: Floats | float = np.inf,
-    ) -> "Prior":
+    ) -> "GaussianPrior":
         zeros = np.zeros(len(mean))
         return cls(mean, sparse.csr_array(precision), zeros + lower, zeros + upper)
 
     @classmethod
     def independent(
         cls, mean: ArrayLike, sd: Floats | float, lower: float = -np.inf, upper: float = np.inf
-    ) -> "Prior":
+    ) -> "GaussianPrior":
         mean = np.asarray(mean, dtype=float)
         return cls.gaussian(mean, np.eye(len(mean)) / sd**2, lower, upper)
 
     @classmethod
-    def limits(cls, size: int, lower: float, upper: float) -> "Prior":
+    def limits(cls, size: int, lower: float, upper: float) -> "GaussianPrior":
         return cls.gaussian(np.zeros(size), np.zeros((size, size)), lower, upper)
 
     @classmethod
-    def correlations(cls, n_features: int) -> "Prior":
+    def correlations(cls, n_features: int) -> "GaussianPrior":
         return cls.limits(n_features * (n_features - 1) // 2, -_LARGEST_PARTIAL, _LARGEST_PARTIAL)
 
     @classmethod
-    def join(cls, *blocks: "Prior") -> "Prior":
+    def join(cls, *blocks: "GaussianPrior") -> "GaussianPrior":
         return cls(
             np.concatenate([block.mean for block in blocks]),
             sparse.csr_array(sparse.block_diag([block.precision for block in blocks])),

@@ -14,7 +14,7 @@ from .parameters import (
     LKJ_SHAPE,
     SOFTNESS,
     START_SPREAD,
-    Prior,
+    GaussianPrior,
     coordinates_of,
     correlation_from,
     join,
@@ -72,29 +72,29 @@ class PopulationModel:
             copula_prior_shape(scale.n_features),
         )
 
-    def prior(self, settings: Settings) -> Prior:
+    def prior(self, settings: Settings) -> GaussianPrior:
         """Each atom has its own anchor, so that labels seldom switch. Widths move together."""
         k, d = self.n_components, self.scale.n_features
         spacing = 2 * _ANCHOR_REACH / max(k - 1, 1)
         anchors = spacing * (np.arange(k) - (k - 1) / 2)
         width = _WIDTH * settings.atom_width * np.sqrt(_WIDTH_ATOMS / k)
         narrowest, widest = _NARROWEST, _WIDEST * max(1, settings.atom_width)
-        return Prior.join(
-            Prior.gaussian(
+        return GaussianPrior.join(
+            GaussianPrior.gaussian(
                 anchors,
                 np.eye(k) / min(_ANCHOR_SD * spacing, 1) ** 2,
                 -_FARTHEST_ATOM,
                 _FARTHEST_ATOM,
             ),
-            Prior.gaussian(
+            GaussianPrior.gaussian(
                 np.full(k, np.log(np.clip(width, narrowest, widest))),
                 np.linalg.inv(_OWN_WIDTH_SD**2 * np.eye(k) + _COMMON_WIDTH_SD**2),
                 np.log(narrowest),
                 np.log(widest),
             ),
-            Prior.limits(d * k, -np.inf, np.inf),
-            Prior.correlations(d),
-            Prior.gaussian(
+            GaussianPrior.limits(d * k, -np.inf, np.inf),
+            GaussianPrior.correlations(d),
+            GaussianPrior.gaussian(
                 CORE * self._sides,
                 np.eye(len(self._sides)) / _EDGE_SD**2,
                 np.where(self._sides > 0, _NEAREST_EDGE, -np.inf),
@@ -102,7 +102,7 @@ class PopulationModel:
             ),
         )
 
-    def start(self, pilot: Pilot, prior: Prior, rng: np.random.Generator) -> Floats:
+    def start(self, pilot: Pilot, prior: GaussianPrior, rng: np.random.Generator) -> Floats:
         k = self.n_components
         means = prior.mean[:k] + rng.normal(0, _START_MEAN_SD / k, k)
         log_sds = prior.mean[k : 2 * k] + rng.normal(_START_LOG_WIDTH, START_SPREAD)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.special import chdtri, expit, logit
+from scipy.special import chdtrc, chdtri, expit, logit
 
 from ..._kernels import kernels
 from ..._posterior.interface import Curve
@@ -12,7 +12,7 @@ from ..._replicates.container import Replicates
 from ..._settings import Settings
 from ..._typing import Arrays, Floats
 from .error_model import ErrorModel, zero_stand_ins
-from .parameters import START_SPREAD, Prior, join, split
+from .parameters import START_SPREAD, GaussianPrior, join, split
 from .pilot import Pilot
 from .scale import CORE, CORE_TAIL, GHOSTS
 from .splines import kernel_basis, levelled, spline_basis, spline_precision
@@ -35,6 +35,7 @@ _LEAST_OF_TYPICAL = 1e-4  # or else ties between replicates would drive a curve 
 _LARGEST_RADIAL = 25
 _CENTRED = 0.5  # SDs from the origin, for every feature's mean
 _NEAR_FLOOR, _MANY_NEAR_FLOOR = 1.25, 0.1  # times kappa's floor; the share of subjects to warn at
+_LARGE_LEAK = 0.01  # of a subject's replicates, which biases E[w | x] by about 2%
 _CURVE_POINTS = 61
 _SCALE_TERMS = "log_scale", "log_scale_slope"
 
@@ -92,7 +93,7 @@ class Rotation(ErrorModel):
             learns_slopes=learns,
         )
 
-    def prior(self, pilot: Pilot, settings: Settings) -> Prior:
+    def prior(self, pilot: Pilot, settings: Settings) -> GaussianPrior:
         d, size = self.scale.n_features, self.n_knots + 2
         data = self.usable(pilot.data)
         data = data.with_values(self.prepare(data, data.labels))
@@ -103,25 +104,27 @@ class Rotation(ErrorModel):
         sideways = within_variance(data.with_values(data.values / norms)).sum() / max(d - 1, 1)
         sideways = max(sideways, least) if d > 1 else 1
         precision = spline_precision(self.n_knots, settings.smoothness, 2, _SLOPE_SD)
-        kappa = Prior.gaussian(
+        kappa = GaussianPrior.gaussian(
             np.full(size, np.log(max(0.5 / sideways - kappa_floor(d), 1))),
             precision,
             upper=-np.log(2 * max(least, _LEAST_OF_TYPICAL * sideways)),
         )
-        variance = Prior.gaussian(
+        variance = GaussianPrior.gaussian(
             np.full(size, np.log(radial)),
             precision,
             np.log(max(least, _LEAST_OF_TYPICAL * radial)),
             np.log(_LARGEST_RADIAL),
         )
         sds = np.tile([_SCALE_SD, _SCALE_SLOPE_SD][: self._n_scale_terms], d)
-        blocks = [*[kappa] * d, variance, Prior.independent(np.zeros(len(sds)), sds)]
+        blocks = [*[kappa] * d, variance, GaussianPrior.independent(np.zeros(len(sds)), sds)]
         if self.mixed:
-            blocks.append(Prior.independent([_WIDE_LOGIT], _WIDE_SD, *_WIDE_LIMITS))
-            blocks.append(Prior.independent([_LOG_RATIO] * 2, _LOG_RATIO_SD, *_LOG_RATIO_LIMITS))
-        return Prior.join(*blocks)
+            blocks.append(GaussianPrior.independent([_WIDE_LOGIT], _WIDE_SD, *_WIDE_LIMITS))
+            blocks.append(
+                GaussianPrior.independent([_LOG_RATIO] * 2, _LOG_RATIO_SD, *_LOG_RATIO_LIMITS)
+            )
+        return GaussianPrior.join(*blocks)
 
-    def start(self, pilot: Pilot, prior: Prior, rng: np.random.Generator) -> Floats:
+    def start(self, pilot: Pilot, prior: GaussianPrior, rng: np.random.Generator) -> Floats:
         d = self.scale.n_features
         # The curves are logs of variances, not of SDs.
         levels = np.repeat(rng.normal(0, 2 * START_SPREAD, d + 1), self.n_knots + 2)
@@ -262,12 +265,15 @@ class Rotation(ErrorModel):
         mean = {name: draws.mean(axis=0, keepdims=True) for name, draws in arrays.items()}
         kappa = np.sort(self.curves(x, mean)["kappa"][0], axis=1)
         # One small kappa is harmless: only sums of two enter the likelihood.
-        pressed = pilot.shares.mean(kappa[:, :2].mean(axis=1) < _NEAR_FLOOR * kappa_floor(d))
+        least = kappa[:, :2].mean(axis=1)
+        leak = sum(share * chdtrc(d - 1, 8 * least / k[..., 0]) for share, k in _components(mean))
+        pressed = pilot.shares.mean((least < _NEAR_FLOOR * kappa_floor(d)) | (leak > _LARGE_LEAK))
         if pressed > _MANY_NEAR_FLOOR:
             return [
                 f"For {pressed:.0%} of subjects the rotations are as wide as the likelihood can "
-                f"describe (kappa is near its floor of {kappa_floor(d):.2g}), so the noise may be "
-                'understated. Try error_model="auto".'
+                f"describe (kappa is near its floor of {kappa_floor(d):.2g}, or wide replicates "
+                "point away from x), so the noise may be understated. "
+                'Try error_model="auto".'
             ]
         return []
 

@@ -9,14 +9,15 @@ import numpy as np
 from ..._kernels import kernels
 from ..._kernels.packing import from_lanes, pack_factors
 from ..._typing import Floats
-from ..models.parameters import Prior
+from ..models.parameters import GaussianPrior
 
 _VALUES_PER_CALL = 400_000  # bounds the memory for noise, and the wait for Ctrl-C
 _MOST_PER_CALL = 25  # iterations: enough to make Python's share small
 _GLIDES = 2  # per subject and iteration
-# The share of momentum that carries over. It makes long paths of these few, cheap steps.
-_SUBJECT_PERSISTENCE = 0.6
-_PARAMETER_PERSISTENCE = 0.9
+# The share of momentum that carries over between iterations. It makes long paths of these few,
+# cheap steps. Much more of it leaves the energy, and so the tails, to change too slowly.
+_SUBJECT_PERSISTENCE = 0.8
+_PARAMETER_PERSISTENCE = 0.95
 _LEAPFROG_STEPS = 4
 _FIRST_ANGLE, _FIRST_KICK = 0.2, 0.3  # step sizes, small enough to be accepted before any tuning
 # An occasional short step frees a chain from a corner too stiff for the usual one.
@@ -27,7 +28,7 @@ _BISECTIONS = 24  # to 1e-5 of a cell
 class Model(Protocol):
     """What the sampler needs to know. Positions are lanes, and lie between 0 and `n_cells`."""
 
-    prior: Prior
+    prior: GaussianPrior
     n_subjects: int
     n_values: int  # replicates times features
     n_cells: int
@@ -129,7 +130,7 @@ class Chain:
     ) -> tuple[Floats, Floats]:
         """Returns the parameters and their gradient after each iteration."""
         size, rng = len(self.parameters), self.rng
-        width = size + (0 if self.subject_step is None else _GLIDES * self.latent.size)
+        width = size + (0 if self.subject_step is None else self.latent.size)
         work = size**2 // 20 + self.latent.size + self.model.n_values // 2
         batch = int(np.clip(_VALUES_PER_CALL // work, 1, _MOST_PER_CALL))
         draws, gradients = np.empty((2, n_iterations, size))

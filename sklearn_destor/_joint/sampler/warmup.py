@@ -16,7 +16,7 @@ from .curvature import LEAST_CURVATURE, absolute, parameter_hessian, subject_hes
 
 # Higher than is best for plain HMC, since a rejection also reverses the persistent momentum.
 _PARAMETER_ACCEPTANCE = 0.8
-_SUBJECT_ACCEPTANCE = 0.85
+_SUBJECT_ACCEPTANCE = 0.9
 _SHAPE_ORDER = 8  # about that of the finest wiggle that ten atoms can make
 _LARGEST_BLEND = 0.9  # the rest keeps the transport's slope away from 0
 _LEAP_SHARE = 0.15  # of iterations: leaps are rarely accepted, and each costs a glide

@@ -80,20 +80,6 @@ cdef class Rotation(Likelihood):
     cdef void evaluate(
         self, const Block* block, const lanes* position, lanes* value, lanes* gradient
     ) noexcept nogil:
-        # A constant d lets the compiler unroll the small matrices.
-        if self.householder:
-            self.evaluate_for(self.d, True, block, position, value, gradient)
-        elif self.d == 2:
-            self.evaluate_for(2, False, block, position, value, gradient)
-        elif self.d == 3:
-            self.evaluate_for(3, False, block, position, value, gradient)
-        else:
-            self.evaluate_for(self.d, False, block, position, value, gradient)
-
-    cdef inline void evaluate_for(
-        self, int d, bint householder, const Block* block, const lanes* position,
-        lanes* value, lanes* gradient,
-    ) noexcept nogil:
         cdef Direction law
         cdef Widths widths = self.widths
         cdef Squares narrow, wide
@@ -114,7 +100,8 @@ cdef class Rotation(Likelihood):
         cdef lanes sum = zero, by_log_norm = zero, volume = splat(1), mixing = splat(1)
         cdef double angle_gap = widths.wide[ANGLE] - widths.narrow[ANGLE]
         cdef double length_gap = widths.wide[LENGTH] - widths.narrow[LENGTH]
-        cdef int j, l
+        cdef bint householder = self.householder
+        cdef int j, l, d = self.d
 
         for l in range(d):
             locate(position[l], self.tables.n_cells, CELL, &self.spot[l])

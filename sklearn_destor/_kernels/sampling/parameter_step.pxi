@@ -128,7 +128,7 @@ def iterate(
 ):
     """Alternate the two steps, once per row of `draws`. Without `subjects` the latents stay.
 
-    A row of `noise` holds standard normals for the parameters, then for each glide of the latents.
+    A row of `noise` holds standard normals for the parameters, then for the latents.
     """
     cdef Py_ssize_t t, n = state.target.size
     cdef bint move_subjects = subjects is not None
@@ -137,7 +137,7 @@ def iterate(
         and (not move_subjects or subjects.target is state.target)
         and noise.shape[0] == jitter.shape[0] == leaps.shape[0]
         and noise.shape[0] == draws.shape[0] == gradients.shape[0]
-        and noise.shape[1] == n + (subjects.repeats * state.latent.size if move_subjects else 0)
+        and noise.shape[1] == n + (state.latent.size if move_subjects else 0)
         and draws.shape[1] == gradients.shape[1] == n,
         "The steps, the state and the arrays do not match.",
     )

@@ -63,7 +63,7 @@ cdef class SubjectStep(Workspace):
         """Update all latents, and leave the state's gradient by the parameters current."""
         cdef lanes sum = splat(0)
         cdef Py_ssize_t b
-        cdef int i
+        cdef int _
         cdef Proposal proposal
         if not state.tables_are_current:
             self.target.update(&state.parameters[0])
@@ -71,9 +71,10 @@ cdef class SubjectStep(Workspace):
         self.target.clear_gradients()
         for b in range(self.target.blocks.n_blocks):
             if leap:
-                self.leap(state, b, noise[b * self.repeats * self.target.d], &proposal)
-            for i in range(leap, self.repeats):
-                self.refresh(b, noise + (b * self.repeats + i) * self.target.d, persistence)
+                self.leap(state, b, noise[b * self.target.d], &proposal)
+            else:
+                self.refresh(b, noise + b * self.target.d, persistence)
+            for _ in range(leap, self.repeats):
                 self.glide(state, b, jitter, &proposal)
             self.count(state, b, &proposal)
             sum += weigh(self.target.weight_of(b)[0], state.values[b])
