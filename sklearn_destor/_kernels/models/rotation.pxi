@@ -80,6 +80,7 @@ cdef class Rotation(Likelihood):
     cdef void evaluate(
         self, const Block* block, const lanes* position, lanes* value, lanes* gradient
     ) noexcept nogil:
+        """Each replicate adds its narrow log density, and log(1 + the odds that it is wide)."""
         cdef Direction law
         cdef Widths widths = self.widths
         cdef Squares narrow, wide
@@ -156,7 +157,7 @@ cdef class Rotation(Likelihood):
             else:
                 lambert_measure(d, &law, u, &term)
                 if self.mixed:
-                    # This adds log(1 + exp(log_odds)), with one logarithm for many replicates.
+                    # Logarithms are slow, so one serves a product over many replicates.
                     log_odds = odds_at_x - 0.5 * (angle_gap * law.quadratic + length_gap * length)
                     odds = vexp(-vabs(log_odds))
                     chance = where_less(log_odds, zero, odds, splat(1)) / (1 + odds)

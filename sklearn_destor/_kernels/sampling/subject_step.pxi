@@ -4,7 +4,8 @@
 # Momentum persists between steps (Horowitz 1991) and is reversed on rejection. The uniform of
 # the accept decision drifts instead of being redrawn (Neal 2020), which bunches rejections
 # together so that their reversals cancel. Kicks of tan(angle / 2) and a drift of sin(angle)
-# make the step exact for a Gaussian that matches the metric.
+# make the step exact for a Gaussian that matches the metric. The momentum is refreshed only before
+# the first glide, so that the glides form one path across the subject's posterior.
 #
 # An outlying subject can have two modes: an extreme true value, or an extreme error. A leap
 # proposes to move by plus or minus a fixed offset, the distance between the two.
@@ -70,7 +71,7 @@ cdef class SubjectStep(Workspace):
             state.tables_are_current = True
         self.target.clear_gradients()
         for b in range(self.target.blocks.n_blocks):
-            if leap:
+            if leap:  # the noise picks its direction, so it must not enter the momentum too
                 self.leap(state, b, noise[b * self.target.d], &proposal)
             else:
                 self.refresh(b, noise + b * self.target.d, persistence)
