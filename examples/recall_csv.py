@@ -12,21 +12,27 @@ from pathlib import Path
 
 import pandas as pd
 
-SYNONYMS = {"day": "replicate", "weight": "weight_day1"}
+SYNONYMS = {"day": "replicate", "weight": "weight_day1", "pregnant": "pregnancy"}
 SEXES = {"1": "male", "male": "male", "m": "male", "2": "female", "female": "female", "f": "female"}
 LABELS = ["subject", "sex", "stratum", "psu"]  # the other columns hold numbers
 MISSING = ["", ".", "na", "n/a", "#n/a", "nan", "null"]
-STATUS = "recall_status"
+STATUS, PREGNANT = "recall_status", "pregnant"
+# CDC's codes are 1 for pregnant, 2 for not pregnant, and 3 where it could not be told.
+YES, NOT_YES = ["1", "true", "yes"], ["0", "2", "3", "false", "no"]
 
 
 def read_recall_csv(path: Path, roles: list[str], features: list[str]) -> pd.DataFrame:
     """The reliable recalls, indexed by line. It must have the roles, and may lack features."""
     cells = _read_cells(path)
-    cells = _select(cells, [*roles, STATUS, *features])
+    cells = _select(cells, [*roles, STATUS, PREGNANT, *features])
     if absent := [name for name in roles if name not in cells]:
         raise ValueError(f"The header of {path} lacks {', '.join(absent)}.")
     cells = cells.mask(cells.apply(lambda column: column.str.lower().isin(MISSING)))
-    recalls = cells.assign(**_to_numbers(cells.drop(columns=LABELS)))
+    recalls = cells.assign(**_to_numbers(cells.drop(columns=[*LABELS, PREGNANT], errors="ignore")))
+    if PREGNANT in recalls:
+        answers = _without_decimals(cells[PREGNANT].fillna("no")).str.lower()
+        _refuse(cells[PREGNANT], ~answers.isin(YES + NOT_YES), f"is none of {YES + NOT_YES}")
+        recalls[PREGNANT] = answers.isin(YES)
     if STATUS in recalls:
         _refuse(cells["subject"], recalls[STATUS].isna(), f"has no {STATUS}")
         is_reliable = recalls.pop(STATUS) == 1
@@ -38,13 +44,17 @@ def read_recall_csv(path: Path, roles: list[str], features: list[str]) -> pd.Dat
     for name in roles:
         if (unknown := recalls.index[recalls[name].isna()]).size:
             raise ValueError(f"Line {unknown[0]} has no {name}. Fill it in or remove the line.")
-    # A spreadsheet may write the same code as 145 in one row and as 145.0 in another.
-    labels = recalls[LABELS].apply(lambda column: column.str.replace(r"[.,]0+$", "", regex=True))
+    labels = recalls[LABELS].apply(_without_decimals)
     sexes = labels["sex"].str.lower().map(SEXES)
     _refuse(labels["sex"], sexes.isna(), "is none of male, female, 1 and 2")
     recalls = recalls.assign(**labels.assign(sex=sexes))
     _refuse(recalls["subject"], recalls.duplicated(["subject", "day"]), "has the same day twice")
     return recalls
+
+
+def _without_decimals(codes: pd.Series) -> pd.Series:
+    """A spreadsheet may write the same code as 145 in one row and as 145.0 in another."""
+    return codes.str.replace(r"[.,]0+$", "", regex=True)
 
 
 def _read_cells(path: Path) -> pd.DataFrame:

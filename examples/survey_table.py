@@ -2,13 +2,16 @@
 
 python examples/survey_table.py FOLDER         # DEMO_J.XPT, DR1TOT_J.XPT and DR2TOT_J.XPT
 python examples/survey_table.py recalls.csv    # its columns are listed in docs/surveys.md
+
+Pregnant women are left out, since their requirements differ.
 """
 
 import argparse
+import sys
 from pathlib import Path
 
 import pandas as pd
-from recall_csv import read_recall_csv
+from recall_csv import PREGNANT, read_recall_csv
 
 from sklearn_destor import DensityDeconvolver
 from sklearn_destor.datasets import read_nhanes
@@ -20,7 +23,7 @@ FEATURES = [
     *["alcohol_g", "fruit_cup", "vegetables_cup", "legumes_cup", "whole_grain_oz"],
 ]
 GROUPS = {"sex": None, "age": [(19, 30), (31, 50), (51, None)]}
-# Estimated Average Requirements of adults, outside pregnancy. A group takes its first match.
+# Estimated Average Requirements (EARs), outside pregnancy. A group takes its first match.
 REQUIREMENTS = {
     "magnesium_mg": [
         ({"sex": "female", "age": (19, 30)}, 255),
@@ -56,16 +59,27 @@ def read_recalls(path: Path, asked: list[str] | None) -> pd.DataFrame:
     if not features or (asked and features != wanted):
         absent = ", ".join(name for name in wanted if name not in features)
         raise ValueError(f"{path} lacks {absent}. Name its columns of intake with --features.")
-    return recalls[ROLES + features]
+    return _without_pregnant(recalls)[ROLES + features]
+
+
+def _without_pregnant(recalls: pd.DataFrame) -> pd.DataFrame:
+    if PREGNANT not in recalls:
+        note = f"There is no column {PREGNANT}, so nobody is taken to be pregnant."
+        print(note, file=sys.stderr)
+        return recalls
+    is_pregnant = recalls[PREGNANT].isin([True])
+    if count := recalls["subject"][is_pregnant].nunique():
+        print(f"Left out {count} pregnant women, whose requirements differ.", file=sys.stderr)
+    return recalls[~recalls["subject"].isin(recalls["subject"][is_pregnant])]
 
 
 def as_text(table: pd.DataFrame) -> str:
     """A block for each feature, with a row for each group."""
     is_share = table["threshold"].notna()
     figures = table[["value", "standard_error"]].mul(is_share.map({True: 100, False: 1}), axis=0)
-    headings = table["statistic"].str.removesuffix(" percentile").mask(is_share, "% below need")
+    headings = table["statistic"].str.removesuffix(" percentile").mask(is_share, "% below EAR")
     table = table.assign(cell=[f"{_round(v, 4)} ({_round(e, 2)})" for v, e in figures.to_numpy()])
-    blocks = ["Usual intakes of adults, with standard errors in brackets"]
+    blocks = ["Usual intakes of adults who are not known to be pregnant (standard errors)"]
     for feature, rows in table.assign(heading=headings).groupby("feature", sort=False):
         block = rows.pivot(index=["sex", "age", "n_subjects"], columns="heading", values="cell")
         blocks.append(block[rows["heading"].unique()].rename_axis(columns=feature).to_string())

@@ -124,6 +124,14 @@ def test_headers_codes_and_failed_recalls_as_in_other_files(recalls, read, capsy
 
 
 @pytest.mark.parametrize(
+    "column", [{"pregnancy": [1, 2, 3, np.nan]}, {"pregnant": [True, False, False, False]}]
+)
+def test_pregnant_women_are_left_out_with_a_word(recalls, read, capsys, column):
+    assert read(recalls[:4].assign(**column))["subject"].tolist() == ["1", "2", "3"]
+    assert "Left out 1 pregnant" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
     ("change", "dialect", "message"),
     [
         ({}, {"encoding": "utf-16-le"}, "unknown encoding"),
@@ -133,6 +141,7 @@ def test_headers_codes_and_failed_recalls_as_in_other_files(recalls, read, capsy
         ({"weight": "81,714", "magnesium_mg": 300}, {"sep": ";"}, "'81,714'.*thousands"),
         ({"psu": ""}, {}, "Line 2 has no psu"),
         ({"sex": 0}, {}, "sex '0' is none of"),
+        ({"pregnant": "maybe"}, {}, "pregnant 'maybe' is none of"),
         ({"subject": 7}, {}, "Line 3: subject '7' has the same day twice"),
         ({"Age ": 30}, {}, "could each be age"),
         ({"recall_status": 5}, {}, "no reliable recalls"),

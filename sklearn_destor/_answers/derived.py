@@ -42,7 +42,7 @@ def add_quantities(
     for quantity in new:
         people = simulation.trial()
         people[quantity.name]
-        known += (quantity._replace(features=people.features_read),)
+        known += (Quantity(*quantity[:2], people.features_read, tuple(people.covariates_read)),)
     return known
 
 
@@ -65,7 +65,8 @@ def derived_figures(
     Also the least and greatest value that anyone had. A figure's noise alone decides the size of
     its populations, so it comes out the same whatever is asked beside it.
     """
-    simulation, extremes = Simulation(posterior, quantities, draws), []
+    covariates = quantities[column - posterior.n_features].covariates
+    simulation, extremes = Simulation(posterior, quantities, draws, covariates), []
     tails = np.minimum(q, 1 - q)
     if np.any(tails < 0.999 * _LEAST_TAIL):  # 1 - q is rounded
         raise ValueError(
@@ -112,6 +113,8 @@ def sample_people(
     for draw, rows in zip(draws[:, None], np.split(order, starts[1:]), strict=True):
         shape = 1, max(len(rows), _SAMPLED_PEOPLE)
         normals = rng.standard_normal((posterior.n_features, *shape))
-        (people,) = Batch(simulation, draw, rng.random(shape), normals.__getitem__)
+        shares = posterior.pattern_shares(draw)[0]
+        patterns = rng.choice(len(shares), shape, p=shares)
+        (people,) = Batch(simulation, draw, patterns, normals.__getitem__)
         x[rows] = people.as_array()[: len(rows)]
     return x

@@ -32,14 +32,23 @@ class Quantity(NamedTuple):
     name: str
     function: Callable[["People"], Any]
     features: tuple[int, ...] = ()  # the fitted features that it reads
+    covariates: tuple[Any, ...] = ()  # likewise
 
 
 class Simulation:
-    """Runs a figure on simulated populations, of at most `large` people."""
+    """Runs a figure on simulated populations, of at most `large` people.
+
+    The people are spread most evenly over `covariates`, which should be those that it reads.
+    """
 
     def __init__(
-        self, posterior: Posterior, quantities: Sequence[Quantity], draws: Integers
+        self,
+        posterior: Posterior,
+        quantities: Sequence[Quantity],
+        draws: Integers,
+        covariates: Sequence[Any] = (),
     ) -> None:
+        self._covariates = covariates
         self.posterior, self.quantities, self.draws = posterior, quantities, draws
         self.labels = [*posterior.labels, *(quantity.name for quantity in quantities)]
         population, n = posterior.population, posterior.effective_n
@@ -88,13 +97,28 @@ class Simulation:
             def normals(axis: int, part: slice = part) -> Floats:
                 return levels.take(ranks[axis] ^ shifts[axis, part])  # a random digital shift
 
-            yield Batch(self, draws[part], (np.arange(size) + offsets[part]) / size, normals)
+            yield Batch(
+                self, draws[part], self._patterns(draws[part], offsets[part], size), normals
+            )
+
+    def _patterns(self, draws: Integers, offsets: Floats, size: int) -> Integers:
+        """A systematic sample of the patterns under each draw: (draws, size)."""
+        shares = np.cumsum(self.posterior.pattern_shares(draws)[:, self._order], axis=1)
+        ends = np.minimum(shares / shares[:, -1:] * size + offsets, size).astype(np.intp)
+        counts = np.diff(ends, axis=1, prepend=0)
+        return np.repeat(np.tile(self._order, len(draws)), counts.ravel()).reshape(-1, size)
+
+    @cached_property
+    def _order(self) -> Integers:
+        """Of the patterns. A covariate with few values splits them first, so that all count."""
+        keys = sorted((self.traits[key] for key in self._covariates), key=lambda z: -len(set(z)))
+        return np.lexsort([np.arange(self.posterior.pattern_shares(self.draws[:1]).size), *keys])
 
 
 class Batch:
     """The populations of a few draws, whose features are simulated together.
 
-    `uniform` (draws, n) picks the people's covariates. `normals(axis)` gives independent
+    `patterns` (draws, n) holds the people's covariates. `normals(axis)` gives independent
     standard normal values of that shape, for one axis after another.
     """
 
@@ -102,11 +126,11 @@ class Batch:
         self,
         simulation: Simulation,
         draws: Integers,
-        uniform: Floats,
+        patterns: Integers,
         normals: Callable[[int], Floats],
     ) -> None:
         self.simulation, self.draws, self._normals = simulation, draws, normals
-        self.patterns = simulation.posterior.patterns_at(draws, uniform)
+        self.patterns = patterns
         self.values: dict[int, Floats] = {}  # by feature, in the order of their simulation
         self._axes: list[Floats] = []
 
@@ -133,6 +157,7 @@ class People(Mapping[Any, np.ndarray]):
     def __init__(self, batch: Batch, row: int) -> None:
         self._batch, self._row, self._simulation = batch, row, batch.simulation
         self.labels, self.size = batch.simulation.labels, batch.patterns.shape[1]
+        self.covariates_read: dict[Any, None] = {}  # an ordered set
         self._derived: dict[int, Floats | None] = {}  # None while it is being computed
 
     def __getitem__(self, name: Any) -> np.ndarray:
@@ -141,6 +166,7 @@ class People(Mapping[Any, np.ndarray]):
             return self.column(self.labels.index(name)).copy()
         if name not in self._simulation.traits:
             raise _UnknownNameError(name)
+        self.covariates_read[name] = None
         return self._simulation.traits[name].take(self._batch.patterns[self._row])
 
     def __iter__(self) -> Iterator[Any]:

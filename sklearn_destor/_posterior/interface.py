@@ -152,11 +152,9 @@ class Posterior(ABC):
             ratio = np.median(ratios, axis=0)
         return np.where(np.isfinite(ratio) & (ratio > 0), ratio, np.nan)
 
-    def patterns_at(self, draws: Integers, uniform: Floats) -> Integers:
-        """People's patterns in `population`, from (draws, n) numbers in [0, 1)."""
-        if self.population is None:
-            return np.zeros(uniform.shape, dtype=np.intp)
-        return self.population.patterns_at(uniform)
+    def pattern_shares(self, draws: Integers) -> Floats:
+        """Each pattern's share of `population`: (draws, patterns). Without one, all are alike."""
+        return np.tile(1.0 if self.population is None else self.population.shares, (len(draws), 1))
 
     def true_values(
         self, features: Integers, draws: Integers, scores: Floats, patterns: Integers
@@ -183,7 +181,7 @@ class Posterior(ABC):
         draws = np.array([draw])
         uniform = np.zeros(normals.shape[1]) if uniform is None else uniform
         scores = np.linalg.cholesky(self.copulas(draws)[0]) @ normals
-        patterns = self.patterns_at(draws, uniform[None])
+        patterns = np.searchsorted(np.cumsum(self.pattern_shares(draws))[:-1], [uniform], "right")
         return self.true_values(np.arange(len(scores)), draws, scores[:, None], patterns)[:, 0].T
 
     def quasi_random_people(self, log2_size: int, seed: int) -> tuple[Floats, Floats | None]:

@@ -156,14 +156,8 @@ class MarginsPosterior(Posterior):
         mixed = by_group[0] if len(by_group) == 1 else logsumexp(by_group, axis=0)
         return mixed - np.linalg.slogdet(correlations)[1][:, None] / 2
 
-    def patterns_at(self, draws: Integers, uniform: Floats) -> Integers:
-        if self.population is None:
-            return super().patterns_at(draws, uniform)
-        shares = tilted(self.patterns.shares, self._basis, self._flat("tilt")[draws])
-        edges = np.cumsum(shares, axis=1)[:, :-1]
-        return np.array(
-            [np.searchsorted(*row, "right") for row in zip(edges, uniform, strict=True)]
-        )
+    def pattern_shares(self, draws: Integers) -> Floats:
+        return tilted(self.patterns.shares, self._basis, self._flat("tilt")[draws])
 
     def true_values(
         self, features: Integers, draws: Integers, scores: Floats, patterns: Integers
