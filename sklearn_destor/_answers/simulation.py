@@ -38,7 +38,7 @@ class Quantity(NamedTuple):
 class Simulation:
     """Runs a figure on simulated populations, of at most `large` people.
 
-    The people are spread most evenly over `covariates`, which should be those that it reads.
+    `covariates` are those that the figure may read. The people are spread most evenly over them.
     """
 
     def __init__(
@@ -103,7 +103,9 @@ class Simulation:
 
     def _patterns(self, draws: Integers, offsets: Floats, size: int) -> Integers:
         """A systematic sample of the patterns under each draw: (draws, size)."""
-        shares = np.cumsum(self.posterior.pattern_shares(draws)[:, self._order], axis=1)
+        posterior = self.posterior
+        shares_of = posterior.resampled_shares if self._covariates else posterior.pattern_shares
+        shares = np.cumsum(shares_of(draws)[:, self._order], axis=1)
         ends = np.minimum(shares / shares[:, -1:] * size + offsets, size).astype(np.intp)
         counts = np.diff(ends, axis=1, prepend=0)
         return np.repeat(np.tile(self._order, len(draws)), counts.ravel()).reshape(-1, size)

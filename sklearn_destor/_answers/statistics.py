@@ -29,7 +29,10 @@ def statistics(
     that it may have read.
     """
     _check_covariates(posterior, with_covariates)
-    simulation = Simulation(posterior, quantities, posterior.at_most(MOST_DRAWS))
+    covariates = [key for quantity in quantities for key in quantity.covariates]
+    if with_covariates and posterior.population is not None:
+        covariates = list(posterior.population.traits)
+    simulation = Simulation(posterior, quantities, posterior.at_most(MOST_DRAWS), covariates)
     labels, trial = simulation.labels, simulation.trial()
 
     def evaluate(x: Any, people: People, rows: Any = slice(None)) -> Any:

@@ -156,6 +156,10 @@ class Posterior(ABC):
         """Each pattern's share of `population`: (draws, patterns). Without one, all are alike."""
         return np.tile(1.0 if self.population is None else self.population.shares, (len(draws), 1))
 
+    def resampled_shares(self, draws: Integers) -> Floats:
+        """As `pattern_shares`, with all the error that a function of the covariates would have."""
+        return self.pattern_shares(draws)
+
     def true_values(
         self, features: Integers, draws: Integers, scores: Floats, patterns: Integers
     ) -> Floats:

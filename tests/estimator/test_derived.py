@@ -169,3 +169,14 @@ def test_simulated_people_have_the_copula_in_any_order_of_reading(real):
 
 def test_the_summary_names_the_reference_days(real):
     assert "Reference days: day = 1" in real.summary().splitlines()
+
+
+@pytest.mark.parametrize("ages", [(10, 70), (20, 28)])
+def test_a_covariates_mean_has_its_sampling_error_in_any_group(real, ages):
+    """Whether an age is even is no term of the model, whereas the age itself is one."""
+    group, people = real.given({"age": ages}), PEOPLE[PEOPLE["age"].between(*ages)]
+    for function in (lambda p: p["age"] % 2, lambda p: p["age"]):
+        found = group.derive(z=function).table(percentiles=None, features="z")
+        expected = stats.sem(function(people))
+        assert_allclose(found["value"], function(people).mean(), atol=expected / 4)
+        assert_allclose(found["standard_error"], expected, rtol=0.25)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import logsumexp, ndtr
 
-from ..._posterior.interface import ENOUGH_DRAWS, Posterior
+from ..._posterior.interface import ENOUGH_DRAWS, Posterior, chunks
 from ..._posterior.population import Population, Traits
 from ..._replicates.container import Replicates
 from ..._sampling.threads import Workers
@@ -22,6 +22,7 @@ from .freedom import Freedom
 from .groups import Groups, find_groups
 from .margin import TOLERANCE, Margin, tilted
 from .masses import Masses
+from .mix import MixError
 from .noise import Days, noise_sds, simulate_cells
 from .subjects import integrate_subjects, known_correlations
 
@@ -100,6 +101,7 @@ class MarginsPosterior(Posterior):
         part = replace(self, patterns=patterns, freedom=freedom)
         # Filling these cached properties spares every group of a table the same work.
         vars(part).update(margins=self.margins, _basis=self._basis[mask])
+        vars(part).update(_mix=(self._mix[0], self._mix[1][mask]))
         return part
 
     def masses(self, feature: int) -> Masses:
@@ -158,6 +160,10 @@ class MarginsPosterior(Posterior):
 
     def pattern_shares(self, draws: Integers) -> Floats:
         return tilted(self.patterns.shares, self._basis, self._flat("tilt")[draws])
+
+    def resampled_shares(self, draws: Integers) -> Floats:
+        shares = self._resampled(draws) * self._centring
+        return shares / shares.sum(axis=1, keepdims=True)
 
     def true_values(
         self, features: Integers, draws: Integers, scores: Floats, patterns: Integers
@@ -229,6 +235,24 @@ class MarginsPosterior(Posterior):
     @cached_property
     def _basis(self) -> Floats:
         return self.covariates.basis(self.patterns.traits, len(self.patterns.shares))
+
+    @cached_property
+    def _mix(self) -> tuple[MixError, Integers]:
+        """The whole population's, and which of its patterns these are."""
+        return MixError(self.patterns, self._basis, self.n_draws), np.arange(len(self._basis))
+
+    def _resampled(self, draws: Integers) -> Floats:
+        error, patterns = self._mix
+        shares = self.patterns.shares * error.factors(draws, patterns)
+        return tilted(shares, self._basis, self._flat("tilt")[draws] - error.tilts[draws])
+
+    @cached_property
+    def _centring(self) -> Floats:
+        """Brings each pattern's mean share back to its own, which rare patterns would miss."""
+        draws = np.arange(self.n_draws)
+        parts = chunks(len(draws), len(self._basis))
+        totals = sum(self._resampled(draws[part]).sum(axis=0) for part in parts)
+        return self.patterns.shares / np.maximum(totals, np.finfo(float).tiny)
 
     @cached_property
     def _masses(self) -> dict[int, Masses]:
