@@ -11,6 +11,7 @@ from .scope import Scope
 
 _MOST_BLOCKS = 5  # features; more get one line each, with fewer figures
 _BRIEF = ["mean", "5th percentile", "50th percentile", "95th percentile"]
+_BRIEF_DRAWS = 200  # for their correlations, which would take many seconds under every draw
 _MOST_PAIRS = 10  # correlations: all those of five features
 
 
@@ -33,13 +34,15 @@ def summarise(scope: Scope, level: float) -> Summary:
         levels = {name: share for name, share in shares.items() if share > 0}
         words = [f"{name}{f' ({share:.0%})' * (share < 1)}" for name, share in levels.items()]
         lines.append(f"Reference days: {key} = {', '.join(words)}")
-    mean, sd, correlation = posterior.moments()
-    blocks = dict(_block(scope, at, level, mean, sd) for at in range(len(scope.labels)))
-    if len(blocks) > _MOST_BLOCKS:
-        lines += ["", *_brief(blocks)]
+    columns = range(len(scope.labels))
+    if len(columns) > _MOST_BLOCKS:
+        correlation = posterior.thinned(_BRIEF_DRAWS).moments()[2]
+        lines += ["", *_brief({_title(scope, at): _figures(scope, at, level) for at in columns})]
     else:
-        for title, rows in blocks.items():
-            lines += ["", title, *_aligned(rows)]
+        _, sds, correlation = posterior.moments()
+        for at in columns:
+            sd = sds[:, at] if at < posterior.n_features else None
+            lines += ["", _title(scope, at), *_aligned(_figures(scope, at, level, sd))]
     lines += _correlations(scope, correlation, level)
     verdict = "converged" if diagnostics.converged else "NOT converged"
     lines += [
@@ -56,26 +59,21 @@ def summarise(scope: Scope, level: float) -> Summary:
     return Summary("\n".join(lines))
 
 
-def _block(
-    scope: Scope, at: int, level: float, mean: Floats, sd: Floats
-) -> tuple[str, dict[str, str]]:
-    """A feature's or a derived quantity's title, and its figures by name."""
-    posterior, title, chosen = scope.posterior, scope.labels[at], np.array([at])
-    names = [percentile_name(percent) for percent in PERCENTILES]
-    if at >= posterior.n_features:
-        found = scope.answer(chosen, level, with_mean=True, q=PERCENTILES / 100)
-        return f"{title} (derived)", _cells(["mean", *names], found)
-    if (model := posterior.feature_error_models[at]) != posterior.error_model:
-        title += f" ({model})"
-    if posterior.population is None:
-        percentiles = np.concatenate(posterior.by_chain["percentile"][:, :, at])
-    else:  # those in `by_chain` are everyone's, so they do not serve a subgroup
-        percentiles = posterior.quantiles_of(PERCENTILES / 100, chosen)[..., 0]
-    draws = np.column_stack([mean[:, at], sd[:, at], percentiles])
-    possible = np.tile(posterior.bounds[at], (draws.shape[1], 1))
-    possible[1] = 0, np.inf
-    found = scope.summarised(draws, level, possible.T, scope.fewest_measured(chosen))
-    return title, _cells(["mean", "SD", *names], found)
+def _title(scope: Scope, at: int) -> str:
+    posterior, label = scope.posterior, scope.labels[at]
+    model = posterior.feature_error_models[at] if at < posterior.n_features else "derived"
+    return label if model == posterior.error_model else f"{label} ({model})"
+
+
+def _figures(scope: Scope, at: int, level: float, sd: Floats | None = None) -> dict[str, str]:
+    """A feature's or a derived quantity's mean and percentiles, and its SD if that is given."""
+    chosen, names = np.array([at]), ["mean", *map(percentile_name, PERCENTILES)]
+    draws, bounds = scope.figures(chosen, level, True, PERCENTILES / 100, np.zeros((0, 1)))
+    draws, possible = draws[..., 0], np.tile(bounds, (len(names), 1))
+    if sd is not None:
+        names.insert(1, "SD")
+        draws, possible = np.insert(draws, 1, sd, 1), np.insert(possible, 1, [0, np.inf], 0)
+    return _cells(names, scope.summarised(draws, level, possible.T, scope.fewest_measured(chosen)))
 
 
 def _correlations(scope: Scope, draws: Floats, level: float) -> list[str]:

@@ -16,8 +16,8 @@ from ..model.covariates import Covariates, Term, find_covariates
 from ..model.days import Days, find_days
 from ..model.patterns import find_population
 
-_WEIGHT_BITS = 28  # so that weights in other units give the same seeded fit
-_LEAST_DIVISOR = 0.2  # so that a group whose weights tend to 0 still tends to have no say
+_WEIGHT_BITS = 28  # weights are rounded to this, so that their unit cannot change a seeded fit
+_LEAST_DIVISOR = 0.2  # so that a group with almost no weight has almost no influence
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +63,9 @@ def read_sample(data: Replicates, references: Mapping[Any, Any]) -> Sample:
 def _expected_weights(weights: Floats, basis: Floats, patterns: Integers) -> Floats:
     """Each subject's mean weight given its covariates, over the mean of all.
 
-    A model given the covariates needs only the rest of a weight (Pfeffermann and Sverchkov,
-    1999). With the whole, an oversampled group would count as few against the curves' penalties.
+    A model that conditions on the covariates needs only each weight divided by this (Pfeffermann
+    and Sverchkov, 1999). With the whole weights, an oversampled group would count as few subjects,
+    and its curves would be smoothed too much.
     """
     typical = carries_weight(weights)
     counts = np.bincount(patterns, typical, len(basis))

@@ -26,9 +26,9 @@ from .mix import MixError
 from .noise import Days, noise_sds, simulate_cells
 from .subjects import integrate_subjects, known_correlations
 
-_JOINT_GROUPS = 24  # for what needs all the features' groups to be the same
+_JOINT_GROUPS = 24  # at most, for a joint figure, in which all the features share their groups
 _JOINT_DRAWS = 128  # their mean density has under 1% more squared error than that of all
-_NOISE_DRAWS = 32
+_NOISE_DRAWS = 32  # under which replicates are simulated; each needs tables of its own
 
 
 @dataclass(frozen=True, eq=False)
@@ -321,7 +321,7 @@ class MarginsPosterior(Posterior):
         rng: np.random.Generator,
         traits: Traits | None,
     ) -> Floats:
-        """On the reference days. Only a few draws are used, since each needs its own tables."""
+        """On the reference days, and under the nearest of a few evenly spaced draws."""
         result, shares = np.empty((len(x), count, self.n_features)), self.forms[0].days.shares
         blocks, spaced = draws * _NOISE_DRAWS // self.n_draws, self.spaced(_NOISE_DRAWS)
         for block in np.unique(blocks):

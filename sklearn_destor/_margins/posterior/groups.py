@@ -1,4 +1,4 @@
-"""Merges patterns of covariates whose true values have nearly the same law."""
+"""Merges patterns of covariates whose true values have nearly the same distribution."""
 
 import heapq
 from dataclasses import dataclass, replace
@@ -17,7 +17,7 @@ class Groups:
     owners: Integers  # (patterns,): the group of each deviation
 
     def variances(self, coefficients: Floats) -> Floats:
-        """Within each group, of the effect that has these coefficients."""
+        """The variance within each group of the effect that has these coefficients."""
         return np.bincount(self.owners, (self.deviations @ coefficients) ** 2) / self.shares
 
     def of(self, patterns: Integers) -> "Groups":
