@@ -172,10 +172,13 @@ class People(Mapping[Any, np.ndarray]):
         return self._simulation.traits[name].take(self._batch.patterns[self._row])
 
     def __iter__(self) -> Iterator[Any]:
-        return iter([*self.labels, *self._simulation.traits])
+        """Without the quantity being derived and later ones, so that `dict(people)` works."""
+        unfinished = [number for number, values in self._derived.items() if values is None]
+        n_hidden = len(self._simulation.quantities) - unfinished[-1] if unfinished else 0
+        return iter([*self.labels[: len(self.labels) - n_hidden], *self._simulation.traits])
 
     def __len__(self) -> int:
-        return len(self.labels) + len(self._simulation.traits)
+        return sum(1 for _ in self)
 
     @property
     def features_read(self) -> tuple[int, ...]:

@@ -108,6 +108,15 @@ def test_a_function_may_change_its_arrays(model):
     assert_array_equal(x[:, 2:], x[:, :1] * [2, 1])
 
 
+def test_the_people_can_become_a_data_frame(model):
+    derived = model.derive(
+        both=lambda p: pd.DataFrame(dict(p)).eval("iron + zinc"),
+        twice=lambda p: 2 * dict(p)["both"],
+    )
+    x = derived.sample(5, 0)
+    assert_allclose(x[:, 3], 2 * (x[:, 0] + x[:, 1]))
+
+
 def test_lambdas_survive_pickling(derived):
     copy = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(derived))))
     assert_array_equal(copy.sample(5, 0), derived.sample(5, 0))
@@ -120,7 +129,7 @@ def test_lambdas_survive_pickling(derived):
         ({"bad": 3}, "'bad' must be a function"),
         ({"iron": lambda p: p["zinc"]}, "'iron' already names"),
         ({"age": lambda p: p["zinc"]}, "'age' already names"),
-        ({"bad": lambda p: p["salt"]}, "'bad' reads 'salt'.*'zinc', 'bad', 'age', 'sex'"),
+        ({"bad": lambda p: p["salt"]}, "'bad' reads 'salt'.*'zinc', 'age', 'sex'"),
         ({"bad": lambda p: p["iron"].mean()}, r"'bad' must give one number for each.*shape \(\)"),
         ({"bad": lambda p: p["iron"][:, None]}, "'bad' must give one number for each"),
         ({"bad": lambda p: p["sex"]}, "'bad' must give one number for each"),
