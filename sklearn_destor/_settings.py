@@ -17,6 +17,10 @@ class Settings:
     householder: bool = False
     shape: str = "auto"
 
+    @property
+    def smoothing(self) -> tuple[float, ...]:
+        return self.n_components, self.n_knots, self.concentration, self.atom_width, self.smoothness
+
 
 @dataclass(frozen=True)
 class Schedule:

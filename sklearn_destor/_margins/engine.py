@@ -5,17 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._engine import Engine, Finding, Problem, Solution
+from .._engine import Engine, Problem, Solution
 from .._error_models import AUTO
 from .._sampling.convergence import PERCENTILES, diagnose, monitored_draws
 from .._sampling.threads import Workers
 from .._typing import Floats
-from .._warnings import DataWarning, ModelFitWarning
+from .._warnings import DataWarning
 from .fitting.chains import Draws, draws_per_chain, run_side_by_side
-from .fitting.feature import Peak, sample_feature
+from .fitting.feature import ModeFit, sample_feature
 from .fitting.likelihood import Request
 from .fitting.requests import plan_features
-from .fitting.rivals import Rival, contest, rival_message
 from .fitting.sample import Sample, kish_scaled, read_sample
 from .fitting.selection import choose_law, compare_laws
 from .joining.cell_scores import CellScores, cell_scores
@@ -33,8 +32,7 @@ _AT_ONCE = 8  # features: enough to keep the threads busy, and few enough to bou
 
 @dataclass(frozen=True, eq=False)
 class _Feature:
-    peak: Peak
-    rivals: list[Rival]
+    fit: ModeFit
     margin: Margin
     chains: Draws
     cell_scores: CellScores
@@ -87,14 +85,14 @@ class MarginsEngine(Engine):
             [feature.margin.form for feature in features],
             np.concatenate([feature.margin.mode for feature in features]),
             copula.draws.mean(axis=0),
-            fit_error_copula(sample, [feature.peak for feature in features], copula),
+            fit_error_copula(sample, [feature.fit for feature in features], copula),
             sample.covariates,
             sample.population,
             find_freedom(data.design, sample.patterns),
         )
         for at, masses in enumerate(team.map(posterior.masses, range(len(features)))):
             flat["percentile"][:, at] = masses.quantiles(PERCENTILES / 100)
-        reweighter = MarginsReweighter.of(sample, [feature.peak for feature in features], posterior)
+        reweighter = MarginsReweighter.of(sample, [feature.fit for feature in features], posterior)
         return replace(_solution(problem, sample, posterior, features), reweighter=reweighter)
 
 
@@ -109,10 +107,9 @@ def _fit_features(
     choices = team.map(
         lambda own: choose_law(sample, own, problem.settings, team.checkpoint), requests
     )
-    contests = team.map(lambda choice: contest(sample, choice.peak, team.checkpoint), choices)
     runs = [
-        sample_feature(sample, peak, problem.schedule, seed, team.checkpoint)
-        for (peak, _), seed in zip(contests, seeds, strict=True)
+        sample_feature(sample, choice.fit, problem.schedule, seed, team.checkpoint)
+        for choice, seed in zip(choices, seeds, strict=True)
     ]
     done, d = requests[0][0].feature, sample.data.n_features
     results = run_side_by_side(
@@ -120,11 +117,13 @@ def _fit_features(
     )
 
     def finish(at: int) -> _Feature:
-        (peak, rivals), (coordinates, chains) = contests[at], results[at]
-        theta = design_based_draws(sample, peak, coordinates, chains, multipliers)
-        return _Feature(
-            peak, rivals, peak.margin(theta), chains, cell_scores(sample, peak), choices[at].scores
+        fit, form = choices[at].fit, choices[at].fit.model.form
+        margin = fit.margin(design_based_draws(sample, fit, results[at], multipliers))
+        draws = form.pack(
+            form.density.with_doubt(margin.parameters, np.random.default_rng(seeds[at]))
         )
+        margin = Margin(form, draws, margin.mode)
+        return _Feature(fit, margin, results[at], cell_scores(sample, fit), choices[at].scores)
 
     return team.map(finish, range(len(runs)))
 
@@ -152,20 +151,7 @@ def _solution(
         }
         comparison = compare_laws(sample, scores, posterior.error_model)
     longest, in_all = max(run.n_iterations for run in runs), sum(run.n_iterations for run in runs)
-    findings = _rival_findings(sample, posterior, features)
-    return Solution(posterior, diagnostics, longest, comparison, findings, round(in_all / longest))
-
-
-def _rival_findings(
-    sample: Sample, posterior: MarginsPosterior, features: list[_Feature]
-) -> list[Finding]:
-    percentiles = np.concatenate(posterior.by_chain["percentile"])
-    return [
-        (message, ModelFitWarning)
-        for at, (label, feature) in enumerate(zip(posterior.labels, features, strict=True))
-        for rival in feature.rivals
-        if (message := rival_message(sample, label, feature.peak, rival, percentiles[:, at]))
-    ]
+    return Solution(posterior, diagnostics, longest, comparison, [], round(in_all / longest))
 
 
 def _copula_notes(copula: Copula, labels: list[str]) -> list[str]:

@@ -6,7 +6,6 @@ inflate the spread between refits.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -14,8 +13,7 @@ from .._engine import Reweighter
 from .._replicates.container import Replicates
 from .._sampling.convergence import PERCENTILES
 from .._typing import Floats
-from .fitting.feature import Peak
-from .fitting.first_look import FirstLook, read_feature
+from .fitting.feature import ModeFit
 from .fitting.likelihood import MarginModel
 from .fitting.mode import climb
 from .fitting.sample import Sample
@@ -33,13 +31,16 @@ _LEAST_FACTOR = 1e-9  # of a subject's weight: as good as 0, yet every share sta
 @dataclass(frozen=True, eq=False)
 class MarginsReweighter(Reweighter):
     sample: Sample
-    peaks: list[Peak]
+    fits: list[ModeFit]
     posterior: MarginsPosterior
 
     @classmethod
-    def of(cls, sample: Sample, peaks: list[Peak], posterior: MarginsPosterior) -> Reweighter:
+    def of(cls, sample: Sample, fits: list[ModeFit], posterior: MarginsPosterior) -> Reweighter:
         """Without the large arrays that no refit reads, since it is sent to other processes."""
-        light = [replace(peak, mode=replace(peak.mode, scores=np.empty(0))) for peak in peaks]
+        light = [
+            replace(fit, mode=replace(fit.mode, curvature=fit.mode.curvature.without_units()))
+            for fit in fits
+        ]
         return cls(sample, light, posterior.thinned(1))
 
     @property
@@ -48,13 +49,13 @@ class MarginsReweighter(Reweighter):
 
     def refit(self, weights: Floats, data: Replicates | None = None) -> MarginsPosterior:
         sample = _reweighted(self.sample, weights, data or self.data)
-        models = [peak.model for peak in self.peaks] if data is None else self._models_of(data)
-        peaks = [_climbed(*pair, sample) for pair in zip(self.peaks, models, strict=True)]
-        modes = np.concatenate([peak.margin().mode for peak in peaks])
+        models = [fit.model for fit in self.fits] if data is None else self._models_of(data)
+        fits = [_climbed(*pair, sample) for pair in zip(self.fits, models, strict=True)]
+        modes = np.concatenate([fit.margin().mode for fit in fits])
 
         old, rng = self.posterior, np.random.default_rng(0)
         multipliers = Multipliers(sample.data.design, len(weights), 1, rng)
-        copula = fit_copula(sample, [cell_scores(sample, peak) for peak in peaks], multipliers, rng)
+        copula = fit_copula(sample, [cell_scores(sample, fit) for fit in fits], multipliers, rng)
         correlation = positive_definite(copula.estimate, LEAST_EIGENVALUE)
         draw = {name: np.zeros_like(array) for name, array in old.by_chain.items()}
         draw["margins"][:], draw["correlation"][:] = modes, correlation
@@ -63,7 +64,7 @@ class MarginsReweighter(Reweighter):
             by_chain=draw,
             modes=modes,
             correlation=correlation,
-            error_correlation=fit_error_copula(sample, peaks, copula),
+            error_correlation=fit_error_copula(sample, fits, copula),
             patterns=sample.population,
         )
         draw["percentile"][0] = posterior.quantiles(PERCENTILES / 100).mT
@@ -72,21 +73,11 @@ class MarginsReweighter(Reweighter):
     def _models_of(self, data: Replicates) -> list[MarginModel]:
         """The same models, of other values."""
         sample, models = replace(self.sample, data=data), []
-        for at, (peak, look) in enumerate(zip(self.peaks, self._looks, strict=True)):
-            scale = peak.model.form.scale
-            cells = read_cells(data, at, scale, sample.kinds)
-            tables = make_tables(sample, scale, cells, look, peak.model.tables.grid)
-            models.append(replace(peak.model, cells=cells, tables=tables))
+        for at, model in enumerate(fit.model for fit in self.fits):
+            cells = read_cells(data, at, model.form.scale, sample.kinds)
+            tables = make_tables(sample, model.form, cells, model.look, model.tables.grid)
+            models.append(replace(model, cells=cells, tables=tables))
         return models
-
-    @cached_property
-    def _looks(self) -> list[FirstLook]:
-        looks = []
-        for at, peak in enumerate(self.peaks):
-            log_ratio = peak.model.kernel_model.log_ratio
-            ratio = np.nan if log_ratio is None else np.exp(log_ratio)
-            looks.append(read_feature(self.sample, at, peak.model.form.law, ratio)[2])
-        return looks
 
 
 def _reweighted(sample: Sample, weights: Floats, data: Replicates) -> Sample:
@@ -101,14 +92,14 @@ def _reweighted(sample: Sample, weights: Floats, data: Replicates) -> Sample:
     return replace(sample, data=data, weights=weights, population=population)
 
 
-def _climbed(peak: Peak, model: MarginModel, sample: Sample) -> Peak:
-    model = replace(model, tables=replace(model.tables, pattern_shares=sample.population.shares))
-    likelihood, mode = model.likelihood(sample.weights), peak.mode
+def _climbed(fit: ModeFit, model: MarginModel, sample: Sample) -> ModeFit:
+    likelihood, mode = model.likelihood(sample.weights), fit.mode
     precisions = model.prior.precisions(mode.log_scales)
-    theta, height = climb(likelihood, precisions, mode.theta, mode.information)
+    covariance = np.linalg.inv(mode.precision(model.prior))
+    theta, height = climb(likelihood, precisions, mode.theta, covariance)
     # A jackknife moves the mode by less than the climb's tolerance. Newton's step finds that too.
     gradient = likelihood.evaluate(theta[None])[1][0] - theta * precisions
-    further = theta + np.linalg.solve(mode.information + np.diag(precisions), gradient)
-    if likelihood.evaluate(further[None])[0][0] - 0.5 * further**2 @ precisions > height:
+    further = theta + covariance @ gradient
+    if likelihood.values(further[None])[0] - 0.5 * further**2 @ precisions > height:
         theta = further
-    return Peak(model, replace(mode, theta=theta))
+    return ModeFit(model, replace(mode, theta=theta))

@@ -10,13 +10,14 @@ from functools import lru_cache
 
 import numpy as np
 from scipy import fft
-from scipy.special import ndtri
+from scipy.special import ndtri, softmax
 
 from .._typing import Floats
 
 RHAT_LIMIT = 1.02
 _FEWEST_DRAWS = 8  # a chain's half then has four, the least that shows an autocorrelation
 _CHUNK_VALUES = 2**16  # taken at once, so that the work arrays stay in the processor's cache
+_PARETO_PRIOR = 10  # weights' worth of a prior shape of 1/2, as in Pareto-smoothed sampling
 _BLOM_OFFSET = 3 / 8  # makes the normal scores of ranks close to expected order statistics
 
 
@@ -36,6 +37,29 @@ def rhats(monitored: Floats) -> Floats:
 def monte_carlo_errors(monitored: Floats) -> Floats:
     """Of the means; 0 for a quantity that never moved."""
     return _by_chunks(_error_of_mean, monitored, unknown=np.inf)
+
+
+def pareto_smoothed(weights: Floats) -> tuple[Floats, float]:
+    """Importance weights whose largest are replaced by the quantiles of a generalised Pareto law,
+    and that law's shape (Vehtari, Simpson, Gelman, Yao and Gabry, 2024). The shape's inverse is
+    the number of moments that the weights have. Its estimator is Zhang and Stephens's (2009)."""
+    count = int(np.ceil(min(len(weights) / 5, 3 * np.sqrt(len(weights)))))
+    order = np.argsort(weights)[-count - 1 :]
+    largest = weights[order]
+    excess, n_trials = largest[1:] - largest[0], 30 + int(np.sqrt(count))
+    quartile = excess[int(count / 4 + 0.5) - 1]
+    if not quartile > 0:
+        return weights, np.inf
+    spread = 1 - np.sqrt(n_trials / (np.arange(n_trials) + 0.5))
+    rates = 1 / excess[-1] + spread / (3 * quartile)
+    shapes = np.log1p(-rates[:, None] * excess).mean(axis=1)
+    rate = rates @ softmax(count * (np.log(-rates / shapes) - shapes - 1))
+    shape = np.log1p(-rate * excess).mean()
+    scale, shape = -shape / rate, (count * shape + _PARETO_PRIOR / 2) / (count + _PARETO_PRIOR)
+    quantiles = scale / shape * np.expm1(-shape * np.log1p(-np.arange(0.5, count) / count))
+    smoothed = weights.copy()
+    smoothed[order[1:]] = np.minimum(largest[0] + quantiles, largest[-1])
+    return smoothed / smoothed.sum(), float(shape)
 
 
 def _by_chunks(statistic: Callable[[Floats], Floats], monitored: Floats, unknown: float) -> Floats:

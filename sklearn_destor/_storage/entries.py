@@ -63,6 +63,7 @@ class Entry(NamedTuple):
     rule: Rule = FINITE
     only_if: str | None = None
     may_be_empty: bool = False
+    earlier: Any = None  # for an entry that format version 3 added: its value before that
 
 
 Table = dict[str, Entry]
@@ -101,6 +102,9 @@ class Reader:
             if entry.only_if is not None and not self.sizes[entry.only_if]:
                 if f"{section}.{name}" in self._state:
                     raise DamagedError(f"{section}.{name} contradicts {entry.only_if}")
+                continue
+            if entry.earlier is not None and self.version < 3:
+                values[entry.field] = entry.earlier
                 continue
             array = self._checked(f"{section}.{name}", entry)
             values[entry.field] = array if entry.shape else array.item()

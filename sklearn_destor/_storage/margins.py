@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .._margins.model.covariates import Covariates
-from .._margins.model.days import Days
-from .._margins.model.form import Form
-from .._margins.model.scales import LAWS, Scale, Warp
+from .._margins.model.covariates import FEW_LEVELS, Covariates
+from .._margins.model.days import DayKinds
+from .._margins.model.form import LAWS, OTHER_LAWS, Form
+from .._margins.model.scales import CellScale, Warp
 from .._margins.posterior.draws import MarginsPosterior
 from .._posterior.population import Population
 from . import layout
@@ -31,7 +31,9 @@ from .parameters import from_text, to_text
 from .population import read_design, read_population, write_design, write_population
 
 _RISING = Rule("finite and rising", lambda a: np.isfinite(a).all() and np.all(np.diff(a) > 0))
-_MARGIN_LAW = Rule("names of this engine's error laws", lambda a: str(a) in LAWS)
+_MARGIN_LAW = Rule("names of this engine's error laws", lambda a: str(a) in LAWS | OTHER_LAWS)
+_BINS = Rule("multiples of 16, up to 4,096", lambda a: a in range(16, 4097, 16))
+_LAYERS = Rule("from 1 to 50", lambda a: 1 <= a <= 50)
 
 # The levels are lists of (column, its levels), as text.
 MARGINS: Table = {
@@ -39,6 +41,7 @@ MARGINS: Table = {
     "error_correlation": Entry("error_correlation", float, "features features", CORRELATION),
     "day_levels": Entry("day_levels", str),
     "covariate_levels": Entry("covariate_levels", str),
+    "most_interacting": Entry("most_interacting", int, rule=POSITIVE, earlier=FEW_LEVELS),
 }
 MARGINS_DRAWS: Table = {"tilt": Entry("tilt", float, "chains draws terms")}
 # One for each nuisance column, and for each numeric covariate.
@@ -67,28 +70,9 @@ MARGIN_FORM: Table = {
     "cells": Entry("n_cells", int, rule=POSITIVE),
     "noise_cells": Entry("n_noise_cells", int, rule=POSITIVE),
     "most_never": Entry("most_never", float, rule=SHARE),
-}
-# The first row is the mode, and the rest are the draws, one chain after another. A feature has
-# those that its error model needs.
-MARGIN_PARAMETERS: Table = {
-    name: Entry(name, float, f"all_draws+1 {size}", may_be_empty=size == "day_effects")
-    for name, size in {
-        "base": "2",
-        "shape": "cells+3",
-        "level": "terms",
-        "log_spread": "terms",
-        "log_noise": "noise_cells+3",
-        "skew": "2",
-        "tail": "1",
-        "low": "1",
-        "wild": "1",
-        "day_level": "day_effects",
-        "chance_curve": "cells+3",
-        "chance": "terms",
-        "day_chance": "day_effects",
-        "log_sigma": "1",
-        "never": "1",
-    }.items()
+    "ceiling": Entry("ceiling", float, earlier=0.0),
+    "layers": Entry("n_layers", int, rule=_LAYERS, earlier=1),
+    "bins": Entry("n_bins", int, rule=_BINS, earlier=256),
 }
 
 
@@ -99,6 +83,7 @@ def write_margins(posterior: MarginsPosterior) -> State:
         "error_correlation": posterior.error_correlation,
         "day_levels": to_text(list(days.levels.items())),
         "covariate_levels": to_text(list(covariates.levels.items())),
+        "most_interacting": covariates.most_interacting,
     }
     state = (
         write_population(posterior.population)
@@ -115,13 +100,14 @@ def write_margins(posterior: MarginsPosterior) -> State:
     for at, margin in enumerate(posterior.margins):
         form = margin.form
         rows = np.vstack([margin.mode, margin.draws])
-        law = next(key for key, law in LAWS.items() if law == form.law)
+        law = next(key for key, law in (LAWS | OTHER_LAWS).items() if law == form.law)
         constants = vars(form.scale) | vars(form.warp) | {"law": law}
         constants |= {entry.field: getattr(form, entry.field) for entry in MARGIN_FORM.values()}
         state |= stored(
             f"feature_{at}",
             MARGIN_SCALE | MARGIN_WARP | MARGIN_FORM,
             constants,
+            apart=("is_log", "has_zero_days"),
         )
         state |= stored(f"parameters_{at}", _parameter_table(form), form.unpack(rows))
     return state
@@ -139,16 +125,18 @@ def read_margins(reader: Reader, **common: Any) -> MarginsPosterior:
     ]
     if list(map(len, shares)) != list(map(len, levels.values())):
         raise DamagedError("the reference days do not match their levels")
-    days = Days(levels, dict(zip(levels, shares, strict=True)))
+    days = DayKinds(levels, dict(zip(levels, shares, strict=True)))
     anchors = {
         key: np.column_stack(list(reader.branch().read(f"axis_{at}", COVARIATE_AXIS).values()))
         for at, key in enumerate(population.numeric)
     }
-    covariates = Covariates(dict(from_text(shared.pop("covariate_levels"))), anchors)
+    covariates = Covariates(
+        dict(from_text(shared.pop("covariate_levels"))), anchors, shared.pop("most_interacting")
+    )
     if covariates.levels.keys() | anchors.keys() != population.traits.keys():
         raise DamagedError("its covariates do not match its population")
     n_terms = covariates.basis(population.traits, len(population.shares)).shape[1]
-    reader.sizes |= {"terms": n_terms, "day_effects": days.design.shape[1]}
+    reader.sizes["terms"] = n_terms
     by_chain = reader.read("draws", layout.DRAWS | MARGINS_DRAWS)
     chains = by_chain["tilt"].shape[:2]
     reader.sizes["all_draws"] = chains[0] * chains[1]
@@ -157,9 +145,11 @@ def read_margins(reader: Reader, **common: Any) -> MarginsPosterior:
     for at in range(len(common["labels"])):
         own, section = reader.branch(), f"feature_{at}"
         scale = own.read(section, MARGIN_SCALE)
+        law = (LAWS | OTHER_LAWS)[scale.pop("law")]
         form = Form(
-            Scale(LAWS[scale.pop("law")], **scale),
+            CellScale(law.is_log, bool(law.eating), **scale),
             Warp(**own.read(section, MARGIN_WARP)),
+            law=law,
             days=days,
             n_effects=n_terms - 1,
             **own.read(section, MARGIN_FORM),
@@ -180,4 +170,8 @@ def read_margins(reader: Reader, **common: Any) -> MarginsPosterior:
 
 
 def _parameter_table(form: Form) -> Table:
-    return {name: entry for name, entry in MARGIN_PARAMETERS.items() if entry.field in form.sizes}
+    """The first row is the mode, and the rest are the draws, one chain after another."""
+    return {
+        name: Entry(name, float, f"all_draws+1 {size}", may_be_empty=not size)
+        for name, size in form.sizes.items()
+    }

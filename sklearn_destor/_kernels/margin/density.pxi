@@ -1,95 +1,157 @@
-# The density of x on a grid, for one pattern of covariates. With z = (u - level) / spread,
-#
-#     log f(z) = -(sqrt(1 + k y^2) - 1) / k + shape(z / sqrt(1 + (z / reach)^2)),
-#
-# where y = (z - centre) / width, and `shape` is a cubic spline.
+# The density of people over the nodes, for one pattern of covariates. A node lies at the position
+# t, and z = (t - level) / spread. A subclass gives t and the density of z.
+# _margins/model/densities.py has the same densities in NumPy.
 
-@cython.final
 cdef class Density(Workspace):
-    cdef int n, n_cells  # n counts vectors of nodes
-    cdef double reach, flattening, centre, precision, inverse_spread
-    cdef const double* curves  # by cell: the shape's cubic, then that of the chance of eating
-    cdef lanes* u
-    cdef lanes* log_widths
-    cdef lanes* p
+    cdef int n  # counts vectors of nodes
+    cdef double inverse_spread
+    cdef lanes* t
     cdef lanes* z
-    cdef lanes* base_slope  # by y
-    cdef lanes* shape_slope  # by place in the spline
-    cdef lanes* stretch  # of that place, by z
-    cdef Spot* spots
+    cdef lanes* p
+    cdef lanes* by_log  # the gradient by the log of a node's mass before it was normalised
+    cdef lanes* by_z
 
-    def __init__(self, u, log_widths, int n_cells, double reach, double flattening):
-        require(
-            len(u) == len(log_widths) > 0 and len(u) % NODE_BLOCK == 0 and n_cells > 0,
-            "A grid needs a multiple of 16 nodes.",
-        )
-        self.n, self.n_cells = len(u) // LANES, n_cells
-        self.reach, self.flattening = reach, flattening
-        self.u, self.log_widths = <lanes*> self.copy_of(u), <lanes*> self.copy_of(log_widths)
-        self.p, self.z = self.reserve_lanes(self.n), self.reserve_lanes(self.n)
-        self.base_slope = self.reserve_lanes(self.n)
-        self.shape_slope = self.reserve_lanes(self.n)
-        self.stretch = self.reserve_lanes(self.n)
-        self.spots = self.reserve_spots(self.n)
+    def __init__(self, t):
+        require(len(t) > 0 and len(t) % NODE_BLOCK == 0, "A grid needs a multiple of 16 nodes.")
+        self.n, self.t = len(t) // LANES, <lanes*> self.copy_of(t)
+        self.z, self.p = self.reserve_lanes(self.n), self.reserve_lanes(self.n)
+        self.by_log, self.by_z = self.reserve_lanes(self.n), self.reserve_lanes(self.n)
 
-    cdef void update(self, const double* base, const double* curves) noexcept nogil:
-        self.centre, self.precision, self.curves = base[0], exp(-base[1]), curves
+    cdef void update(self) noexcept nogil:
+        """Read the predictors that all patterns share."""
+
+    cdef void fill(self) noexcept nogil:
+        """Set `p` to positive masses at `z`, which need not add up to 1."""
+
+    cdef void pull_back_shape(self) noexcept nogil:
+        """Turn `by_log` into gradients by the predictors, and add that by z to `by_z`."""
 
     cdef void evaluate(self, double level, double log_spread) noexcept nogil:
-        """Fill `p` with probabilities that add up to 1."""
-        cdef lanes z, y, root, squeeze, shape, peaks = splat(-1e300), sum = splat(0)
-        cdef double per_cell = self.n_cells / (2 * self.reach), peak, scale
+        cdef lanes sum = splat(0)
         cdef int i
         self.inverse_spread = exp(-log_spread)
         for i in range(self.n):
-            z = (self.u[i] - level) * self.inverse_spread
-            y = (z - self.centre) * self.precision
-            root = vsqrt(1 + self.flattening * y * y)
-            squeeze = 1 / vsqrt(1 + z * z * (1 / (self.reach * self.reach)))
-            locate((z * squeeze + self.reach) * per_cell, self.n_cells, CELL, &self.spots[i])
-            look_up(self.curves, &self.spots[i], &shape, &self.shape_slope[i])
-            self.z[i], self.base_slope[i] = z, -y / root
-            self.stretch[i] = squeeze * squeeze * squeeze * per_cell
-            self.p[i] = shape + (1 - root) * (1 / self.flattening) + self.log_widths[i]
-            peaks = larger(peaks, self.p[i])
-        peak = largest(peaks)
+            self.z[i] = (self.t[i] - level) * self.inverse_spread
+        self.fill()
         for i in range(self.n):
-            # The floor keeps products with the errors' table clear of subnormal numbers.
-            self.p[i] = vexp(at_least(self.p[i] - peak, -100))
             sum += self.p[i]
-        scale = 1 / total(sum)
+        cdef double scale = 1 / total(sum)
         for i in range(self.n):
             self.p[i] = self.p[i] * scale
 
-    cdef void pull_back(
-        self,
-        const lanes* by_log_p,
-        const lanes* by_place,
-        double* by_base,
-        double* by_curves,
-        double* by_level,
-        double* by_log_spread,
-    ) noexcept nogil:
-        """Add the gradients of the pattern just evaluated. `by_place` may be NULL."""
-        cdef lanes adjoint, by_y, by_z, sum = splat(0)
-        cdef lanes centre = splat(0), width = splat(0), level = splat(0), spread = splat(0)
+    cdef void pull_back(self, double* by_level, double* by_log_spread) noexcept nogil:
+        """For the pattern just evaluated. The caller has put the gradient by log p in `by_log`,
+        and that of anything else that reads z in `by_z`."""
+        cdef lanes sum = splat(0), level = splat(0), spread = splat(0)
         cdef int i
         for i in range(self.n):
-            sum += by_log_p[i]
+            sum += self.by_log[i]
         cdef double mass = total(sum)
         for i in range(self.n):
-            adjoint = by_log_p[i] - mass * self.p[i]
-            push_back(by_curves, &self.spots[i], adjoint)
-            by_y = adjoint * self.base_slope[i] * self.precision
-            by_z = adjoint * self.shape_slope[i]
-            if by_place != NULL:
-                by_z += by_place[i]
-            by_z = by_z * self.stretch[i] + by_y
+            self.by_log[i] -= mass * self.p[i]
+        self.pull_back_shape()
+        for i in range(self.n):
+            level += self.by_z[i]
+            spread += self.by_z[i] * self.z[i]
+        by_level[0] = -total(level) * self.inverse_spread
+        by_log_spread[0] = -total(spread)
+
+
+@cython.final
+cdef class SplineDensity(Density):
+    """log f(z) = -(sqrt(1 + k y^2) - 1) / k + shape(z), where y = (z - centre) / width."""
+
+    cdef Predictor base
+    cdef Curve shape
+    cdef double flattening, precision
+    cdef lanes* log_widths
+    cdef lanes* base_slope  # by y
+
+    def __init__(self, Predictors predictors not None, u, log_widths, spline, double flattening):
+        Density.__init__(self, u)
+        self.base, self.flattening = predictors.find("base", 2), flattening
+        self.shape = Curve(predictors, "shape", self.n, *spline)
+        self.log_widths = <lanes*> self.copy_of(numbers(log_widths, len(u)))
+        self.base_slope = self.reserve_lanes(self.n)
+
+    cdef void update(self) noexcept nogil:
+        self.precision = exp(-self.base.value[1])
+
+    cdef void fill(self) noexcept nogil:
+        cdef lanes y, root, peaks = splat(-1e300)
+        cdef int i
+        for i in range(self.n):
+            y = (self.z[i] - self.base.value[0]) * self.precision
+            root = vsqrt(1 + self.flattening * y * y)
+            self.base_slope[i] = -y / root
+            self.p[i] = self.shape.at(i, self.z[i]) + (1 - root) * (1 / self.flattening)
+            self.p[i] += self.log_widths[i]
+            peaks = larger(peaks, self.p[i])
+        cdef double peak = largest(peaks)
+        for i in range(self.n):
+            self.p[i] = vexp(at_least(self.p[i] - peak, LEAST_LOG_MASS))
+
+    cdef void pull_back_shape(self) noexcept nogil:
+        cdef lanes by_y, centre = splat(0), width = splat(0)
+        cdef int i
+        for i in range(self.n):
+            by_y = self.by_log[i] * self.base_slope[i] * self.precision
+            self.by_z[i] += self.shape.pull_back(i, self.by_log[i]) + by_y
             centre += by_y
-            width += by_y * (self.z[i] - self.centre)
-            level += by_z
-            spread += by_z * self.z[i]
-        by_base[0] -= total(centre)
-        by_base[1] -= total(width)
-        by_level[0] -= total(level) * self.inverse_spread
-        by_log_spread[0] -= total(spread)
+            width += by_y * (self.z[i] - self.base.value[0])
+        self.base.gradient[0] -= total(centre)
+        self.base.gradient[1] -= total(width)
+
+
+@cython.final
+cdef class BoxCoxDensity(Density):
+    """t is the Box-Cox transformation of exp(g), and z follows a sinh-arcsinh law."""
+
+    cdef Predictor power, skew, log_tail
+    cdef double tail
+    cdef lanes* g
+    cdef lanes* log_widths  # in g
+    cdef lanes* widths  # in t
+    cdef lanes* t_by_power
+    cdef Score* scores
+
+    def __init__(self, Predictors predictors not None, g, log_widths):
+        Density.__init__(self, g)
+        self.power = predictors.find("power", 1)
+        self.skew, self.log_tail = predictors.find("skew_between", 1), predictors.find("tail_between", 1)
+        self.g = <lanes*> self.copy_of(g)
+        self.log_widths = <lanes*> self.copy_of(numbers(log_widths, len(g)))
+        self.widths, self.t_by_power = self.reserve_lanes(self.n), self.reserve_lanes(self.n)
+        self.scores = <Score*> self.reserve(self.n * sizeof(Score) // sizeof(double))
+
+    cdef void update(self) noexcept nogil:
+        cdef int i
+        self.tail = exp(-self.log_tail.value[0])
+        box_cox_nodes(self.g, self.n, self.power.value[0], self.t, self.t_by_power)
+        for i in range(self.n):
+            self.widths[i] = vexp(at_most(self.log_widths[i] + self.power.value[0] * self.g[i], 100))
+
+    cdef void fill(self) noexcept nogil:
+        cdef Score* score
+        cdef int i
+        for i in range(self.n):
+            score = &self.scores[i]
+            sinh_arcsinh(self.z[i], splat(self.skew.value[0]), self.tail, score)
+            self.p[i] = bell(score, LEAST_LOG_MASS) * score.inverse_root * self.widths[i]
+
+    cdef void pull_back_shape(self) noexcept nogil:
+        cdef lanes by_angle, skew = splat(0), tail = splat(0), power = splat(0)
+        cdef Score* score
+        cdef int i
+        for i in range(self.n):
+            score = &self.scores[i]
+            by_angle = self.by_log[i] * score.z * (1 / score.cosine - score.cosine)
+            self.by_z[i] += score.inverse_root * (
+                by_angle * self.tail - self.by_log[i] * self.z[i] * score.inverse_root
+            )
+            skew += by_angle
+            tail += by_angle * score.angle
+            power += self.by_log[i] * self.g[i] + self.by_z[i] * self.inverse_spread * self.t_by_power[i]
+        self.skew.gradient[0] -= total(skew)
+        self.log_tail.gradient[0] -= total(tail) * self.tail
+        self.power.gradient[0] += total(power)

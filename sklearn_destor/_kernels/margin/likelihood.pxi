@@ -2,8 +2,8 @@
 #
 #     sum over units of weight * log sum_g p[pattern, g] eating[history, g] prod P[row, g]
 #
-# A unit stands for the subjects whose covariates and cells are alike. The parameters reach the
-# tables through one sparse linear map, so bases and priors stay in Python.
+# where g runs over the nodes and their layers. A unit stands for the subjects whose covariates and
+# cells are alike.
 
 cdef enum:
     # A unit with more cells adds logs, since the product could underflow. It lists each row
@@ -11,11 +11,6 @@ cdef enum:
     MOST_FACTORS = 4
 
 FEW_CELLS = MOST_FACTORS
-
-ctypedef struct Places:
-    # Where each predictor starts.
-    Py_ssize_t base, curves, log_noise, skew, tail, low, wild, day_level
-    Py_ssize_t level, log_spread, chance, day_chance, log_sigma, never
 
 ctypedef struct Pair:
     # A unit of up to two cells: its rows' offsets in the table, where a row of ones stands in
@@ -27,79 +22,52 @@ ctypedef struct Pair:
 cdef class MarginLikelihood(Workspace):
     cdef readonly int size
     cdef readonly Py_ssize_t n_units
-    cdef Py_ssize_t n_predictors, n_patterns
-    cdef Places at
+    cdef Py_ssize_t n_patterns
+    cdef Predictors predictors
+    cdef Predictor level, log_spread, variability, constraint
     cdef Density density
     cdef ErrorTable errors
-    cdef Frequency frequency
-    cdef bint is_episodic, has_ratio
-    cdef double most_never, log_ratio, ratio_precision, wild_variance
-    cdef const double[::1] entries, offset, weights, pattern_shares, repeats
-    cdef const Py_ssize_t[::1] columns, starts
+    cdef Eating eating  # None unless the feature is a food
+    cdef bint wants_gradient
+    cdef const double[::1] weights, repeats, layer_weights
     cdef const Py_ssize_t[::1] pattern_classes, class_units, class_histories, class_is_empty
     cdef const Py_ssize_t[::1] unit_starts, unit_sizes, unit_rows, unit_first, unit_last
     cdef Pair* pairs
-    cdef double* eta
-    cdef double* by_eta
     cdef double* unit_sums
     cdef double* unit_logs
+    cdef double* layer_shares
+    cdef lanes* logs  # of the errors' table; NULL if no unit needs them
     cdef lanes* terms
     cdef lanes* prior
     cdef lanes* by_prior
-    cdef lanes* by_log_p
-    cdef lanes* eating_slope
-    cdef lanes* by_index
-    cdef lanes* index_slope
-    cdef lanes* steepness
-    cdef Spot* index_spots
 
-    def __init__(self, tables, model, weights):
-        units, matrix = tables.units, model.matrix
-        self.n_predictors, self.size = matrix.shape
-        self.n_units, self.n_patterns = len(units.first), len(tables.pattern_shares)
-        self.density = Density(tables.grid.u, tables.grid.log_widths, *model.density_form)
-        self.errors = ErrorTable(tables, model.law, units.sizes.max() > MOST_FACTORS)
-        self.is_episodic, self.has_ratio = units.histories is not None, model.log_ratio is not None
-        if self.is_episodic:
-            self.frequency = Frequency(units.histories, *model.frequency_points)
-            self.most_never = model.most_never
-            require(self.frequency.n_days == self.errors.n_days, "The days do not match.")
-        if self.has_ratio:
-            self.log_ratio, self.ratio_precision = model.log_ratio, model.ratio_precision
-            self.wild_variance = model.wild_variance
-        self.place_predictors(model.places)
-        self.entries = numbers(matrix.data, matrix.nnz)
-        self.offset = numbers(model.offset, self.n_predictors)
-        self.columns = indices(matrix.indices, matrix.nnz, self.size - 1)
-        self.starts = indices(matrix.indptr, self.n_predictors + 1, matrix.nnz)
+    def __init__(
+        self, Predictors predictors not None, Density density not None, ErrorTable errors not None,
+        Eating eating, tables, weights,
+    ):
+        units, n = tables.units, errors.n * errors.n_layers
+        self.predictors, self.density, self.errors, self.eating = predictors, density, errors, eating
+        self.size, self.n_units = predictors.size, len(units.first)
+        self.n_patterns = len(units.pattern_classes) - 1
+        require(density.n == errors.n, "The density and the errors have different grids.")
+        require(eating is None or errors.n_layers == 1, "A food has only one layer.")
+        self.level = predictors.find("level", self.n_patterns)
+        self.log_spread = predictors.find("log_spread", self.n_patterns)
+        self.variability = predictors.find("variability", self.n_patterns)
+        self.constraint = predictors.find("constraint", 1)
         self.weights = numbers(weights, self.n_units)
-        self.pattern_shares = numbers(tables.pattern_shares, self.n_patterns)
+        self.layer_weights = numbers(tables.layers.weights, errors.n_layers)
         self.read_units(units)
-
-        cdef int n = self.density.n
-        self.eta, self.by_eta = self.reserve(self.n_predictors), self.reserve(self.n_predictors)
         self.unit_sums, self.unit_logs = self.reserve(self.n_units), self.reserve(self.n_units)
         self.terms, self.prior = self.reserve_lanes(n), self.reserve_lanes(n)
-        self.by_prior, self.by_log_p = self.reserve_lanes(n), self.reserve_lanes(n)
-        self.eating_slope, self.by_index = self.reserve_lanes(n), self.reserve_lanes(n)
-        self.index_slope, self.steepness = self.reserve_lanes(n), self.reserve_lanes(n)
-        self.index_spots = self.reserve_spots(n)
-
-    cdef place_predictors(self, places):
-        n_nodes, n_days = self.density.n * LANES, self.errors.n_days
-        sizes = dict(base=2, curves=CELL * self.density.n_cells, log_noise=n_nodes, skew=n_nodes)
-        sizes.update(dict.fromkeys(["tail", "low", "wild", "log_sigma", "never"], 1))
-        sizes.update(dict.fromkeys(["level", "log_spread", "chance"], self.n_patterns))
-        sizes.update(day_level=n_days, day_chance=n_days)
-        require(
-            all([0 <= places[name] <= self.n_predictors - sizes[name] for name in sizes]),
-            "The predictors do not match the tables.",
-        )
-        self.at = places
+        self.by_prior, self.layer_shares = self.reserve_lanes(n), self.reserve(errors.n_layers)
+        self.logs = NULL
+        if units.sizes.max() > MOST_FACTORS:
+            self.logs = self.reserve_lanes(errors.n_entries)
 
     cdef read_units(self, units):
         n_classes, n = len(units.class_histories), self.density.n
-        n_histories = self.frequency.n_histories if self.is_episodic else 1
+        n_histories = 1 if self.eating is None else self.eating.n_histories
         self.pattern_classes = indices(units.pattern_classes, self.n_patterns + 1, n_classes)
         self.class_units = indices(units.class_units, n_classes + 1, self.n_units)
         self.class_histories = indices(units.class_histories, n_classes, n_histories - 1)
@@ -116,6 +84,8 @@ cdef class MarginLikelihood(Workspace):
             and np.all(np.repeat(self.unit_last, counts) <= np.take(self.errors.last, units.rows)),
             "A unit's band reaches outside those of its rows.",
         )
+        self.unit_first = np.multiply(self.unit_first, self.errors.n_layers)
+        self.unit_last = np.multiply(self.unit_last, self.errors.n_layers)
         self.find_pairs()
 
     cdef find_pairs(self):
@@ -132,88 +102,146 @@ cdef class MarginLikelihood(Workspace):
                     self.unit_last[unit],
                 )
 
-    def evaluate(self, const double[:, ::1] parameters, bint by_unit=False):
+    def values(self, const double[:, ::1] theta):
+        """The log-likelihood at each row."""
+        require(theta.shape[1] == self.size, "The parameters do not match.")
+        cdef double[::1] values = np.empty(theta.shape[0])
+        cdef Py_ssize_t row
+        with nogil:
+            for row in range(theta.shape[0]):
+                values[row] = self.compute(&theta[row, 0], NULL)
+        return np.asarray(values)
+
+    def evaluate(self, const double[:, ::1] theta, bint by_unit=False):
         """For each row: the log-likelihood (each unit's, unweighted, if asked) and its gradient."""
-        require(parameters.shape[1] == self.size, "The parameters do not match.")
-        cdef Py_ssize_t row, count = parameters.shape[0]
+        require(theta.shape[1] == self.size, "The parameters do not match.")
+        cdef Py_ssize_t row, count = theta.shape[0]
         values, gradients = np.empty((count, self.n_units if by_unit else 1)), np.empty((count, self.size))
         cdef double[:, ::1] value_view = values, gradient_view = gradients
         with nogil:
             for row in range(count):
-                value_view[row, 0] = self.compute(&parameters[row, 0], &gradient_view[row, 0])
+                value_view[row, 0] = self.compute(&theta[row, 0], &gradient_view[row, 0])
                 if by_unit:
                     memcpy(&value_view[row, 0], self.unit_logs, self.n_units * sizeof(double))
         return values if by_unit else values[:, 0], gradients
 
-    def error_table(self, parameters):
-        """The table's entries, row after row, each over its band."""
-        self.evaluate(np.reshape(parameters, (1, -1)))
-        return np.array(<double[:self.errors.n_entries * LANES]> <double*> self.errors.values)
+    def nudged(self, const double[::1] theta, name, double nudge):
+        """With `nudge` added to all of one predictor: each unit's log-likelihood, and the gradient
+        by each predictor."""
+        require(theta.shape[0] == self.size, "The parameters do not match.")
+        places = self.predictors.places
+        cdef Py_ssize_t i, start = places[name].start, stop = places[name].stop
+        cdef double* values = self.predictors.values
+        with nogil:
+            self.predictors.update(&theta[0])
+            for i in range(start, stop):
+                values[i] += nudge
+            self.wants_gradient = True
+            self.at_predictors()
+        gradients = np.array(<double[:self.predictors.length]> self.predictors.gradients)
+        by_name = {key: gradients[place] for key, place in places.items()}
+        return np.array(<double[:self.n_units]> self.unit_logs), by_name
 
-    cdef double compute(self, const double* parameters, double* gradient) noexcept nogil:
-        cdef Py_ssize_t i, j, pattern
-        cdef double* eta = self.eta
-        cdef double* by = self.by_eta
-        cdef double sum, value = 0, by_within = 0, by_between = 0
-        cdef Places at = self.at
-        for i in range(self.n_predictors):
-            sum = self.offset[i]
-            for j in range(self.starts[i], self.starts[i + 1]):
-                sum += self.entries[j] * parameters[self.columns[j]]
-            eta[i] = sum
-        clear(by, self.n_predictors)
+    def error_table(self, theta):
+        """The table's entries, row after row, each over its band: (entries, layers)."""
+        self.values(np.reshape(theta, (1, -1)))
+        values = np.array(<double[:self.errors.n_entries * LANES]> <double*> self.errors.values)
+        return values.reshape(-1, self.errors.n_layers, LANES).mT.reshape(-1, self.errors.n_layers)
+
+    cdef double compute(self, const double* theta, double* gradient) noexcept nogil:
+        """`gradient` may be NULL."""
+        self.predictors.update(theta)
+        self.wants_gradient = gradient != NULL
+        cdef double value = self.at_predictors()
+        if self.wants_gradient:
+            self.predictors.pull_back(gradient)
+        return value
+
+    cdef double at_predictors(self) noexcept nogil:
+        cdef Py_ssize_t i, pattern, n = self.errors.n * self.errors.n_layers
         clear(self.unit_logs, self.n_units)
-        self.density.update(eta + at.base, eta + at.curves)
-        self.errors.update(
-            eta + at.log_noise, eta + at.skew, eta[at.tail], eta[at.low], eta[at.wild],
-            eta + at.day_level,
-        )
-        if self.is_episodic:
-            self.frequency.update(eta[at.log_sigma], eta + at.day_chance)
-        if self.has_ratio:
-            value += self.hold_ratio(&by_within, &by_between)
+        if self.wants_gradient:
+            clear(self.predictors.gradients, self.predictors.length)
+            clear(self.errors.by_log, (self.errors.n_entries + n) * LANES)
+        self.density.update()
+        self.errors.fill()
+        for i in range(self.errors.n_entries if self.logs != NULL else 0):
+            self.logs[i] = vlog(self.errors.values[i])
+        if self.eating is not None:
+            self.eating.update()
 
         for pattern in range(self.n_patterns):
-            self.density.evaluate(eta[at.level + pattern], eta[at.log_spread + pattern])
-            clear(self.by_log_p, self.density.n * LANES)
-            if self.is_episodic:
-                self.add_episodic(pattern)
+            if self.pattern_classes[pattern] == self.pattern_classes[pattern + 1]:
+                continue
+            self.density.evaluate(self.level.value[pattern], self.log_spread.value[pattern])
+            for i in range(self.density.n if self.wants_gradient else 0):
+                self.density.by_log[i] = self.density.by_z[i] = splat(0)
+            if self.eating is None:
+                self.add_daily(pattern)
             else:
-                for i in range(self.pattern_classes[pattern], self.pattern_classes[pattern + 1]):
-                    self.add_units(i, self.density.p, self.by_log_p, 0)
-            if self.has_ratio:
-                self.pull_back_ratio(self.pattern_shares[pattern], by_within, by_between)
-            self.density.pull_back(
-                self.by_log_p, self.by_index if self.is_episodic else NULL, by + at.base,
-                by + at.curves, by + at.level + pattern, by + at.log_spread + pattern,
-            )
+                self.add_episodic(pattern)
+            if self.wants_gradient:
+                self.density.pull_back(self.level.gradient + pattern, self.log_spread.gradient + pattern)
 
         for i in range((self.n_units + LANES - 1) // LANES):
             (<lanes*> self.unit_logs)[i] += vlog(at_least((<lanes*> self.unit_sums)[i], 1e-300))
-        value += dot(self.unit_logs, &self.weights[0], self.n_units)
-        self.errors.pull_back(
-            by + at.log_noise, by + at.skew, by + at.tail, by + at.low, by + at.wild,
-            by + at.day_level,
-        )
-        if self.is_episodic:
-            self.frequency.pull_back(eta + at.day_chance, by + at.log_sigma, by + at.day_chance)
-        clear(gradient, self.size)
-        for i in range(self.n_predictors):
-            for j in range(self.starts[i], self.starts[i + 1]):
-                gradient[self.columns[j]] += self.entries[j] * by[i]
-        return value
+        if self.wants_gradient:
+            self.errors.pull_back()
+            if self.eating is not None:
+                self.eating.pull_back()
+        # A borrowed variance ratio acts as one more observation, which is standard normal.
+        cdef double gap = self.constraint.value[0]
+        self.constraint.gradient[0] = -gap
+        return dot(self.unit_logs, &self.weights[0], self.n_units) - 0.5 * gap * gap
 
-    cdef double add_units(
-        self, Py_ssize_t group, const lanes* prior, lanes* by_log_prior, double never
-    ) noexcept nogil:
-        """The units of one class. Returns the gradient by the share who never eat.
+    cdef void add_daily(self, Py_ssize_t pattern) noexcept nogil:
+        """The pattern's predictor "variability" tilts the layers' weights."""
+        cdef int i, k, n_layers = self.errors.n_layers
+        cdef double sum = 0, mean = 0, tilt = min(max(self.variability.value[pattern], -30.0), 30.0)
+        cdef lanes* by_log = self.density.by_log
+        cdef lanes by_tilt = splat(0), term
+        for k in range(n_layers):
+            self.layer_shares[k] = self.layer_weights[k] * exp(tilt * self.errors.layers[k])
+            sum += self.layer_shares[k]
+        for k in range(n_layers):
+            self.layer_shares[k] /= sum
+            mean += self.layer_shares[k] * self.errors.layers[k]
+            for i in range(self.density.n):
+                self.prior[i * n_layers + k] = self.density.p[i] * self.layer_shares[k]
+        self.add_units(self.pattern_classes[pattern], 0)
+        if self.wants_gradient:
+            for i in range(self.density.n):
+                for k in range(n_layers):
+                    term = self.by_prior[i * n_layers + k]
+                    by_log[i] += term
+                    by_tilt += term * (self.errors.layers[k] - mean)
+            self.variability.gradient[pattern] = total(by_tilt)
+
+    cdef void add_episodic(self, Py_ssize_t pattern) noexcept nogil:
+        cdef double never = expit(self.eating.never.value[pattern]), by_never = 0
+        cdef Py_ssize_t group
+        self.eating.start_pattern(self.density, pattern)
+        for group in range(self.pattern_classes[pattern], self.pattern_classes[pattern + 1]):
+            self.eating.weigh(self.density, self.class_histories[group], self.prior)
+            by_never += self.add_units(group, never)
+            if self.wants_gradient:
+                self.eating.pull_back_history(self.density, self.class_histories[group], self.by_prior)
+        if self.wants_gradient:
+            self.eating.pull_back_pattern(self.density, pattern)
+            self.eating.never.gradient[pattern] = by_never * never * (1 - never)
+
+    cdef double add_units(self, Py_ssize_t group, double never) noexcept nogil:
+        """The units of one class, under `prior`. Sets `by_prior`, the gradient by its log, and
+        returns the gradient by the share who never eat.
 
         Pairs take two passes, so that one unit's sum and division overlap with the next one's.
         """
         cdef Py_ssize_t unit, i, first = self.class_units[group], last = self.class_units[group + 1]
         cdef const Pair* pair
         cdef const lanes* values = self.errors.values
+        cdef const lanes* prior = self.prior
         cdef lanes* by_log = self.errors.by_log
+        cdef lanes* by_log_prior = self.by_prior
         cdef double* sums = self.unit_sums
         cdef lanes sum, term
         cdef double weight, mass, by_never = 0, is_empty = self.class_is_empty[group]
@@ -223,10 +251,14 @@ cdef class MarginLikelihood(Workspace):
             for i in range(pair.first, pair.last):
                 sum += prior[i] * values[pair.one + i] * values[pair.other + i]
             sums[unit] = total(sum)
+        for i in range(self.errors.n * self.errors.n_layers if self.wants_gradient else 0):
+            by_log_prior[i] = splat(0)
         for unit in range(first, last):
             pair = &self.pairs[unit]
             mass = sums[unit] if pair.last else self.fill_terms(unit, prior)
             sums[unit] = (1 - never) * mass + never * is_empty + 1e-300
+            if not self.wants_gradient:
+                continue
             weight = self.weights[unit] / sums[unit]
             by_never += weight * (is_empty - mass)
             weight *= 1 - never
@@ -259,7 +291,7 @@ cdef class MarginLikelihood(Workspace):
             return total(sum)
         clear(terms + first, (last - first) * LANES)
         for j in range(start, stop):
-            logs = self.errors.logs + offsets[self.unit_rows[j]]
+            logs = self.logs + offsets[self.unit_rows[j]]
             for i in range(first, last):
                 terms[i] += logs[i] * self.repeats[j]
         term = terms[first]
@@ -283,79 +315,3 @@ cdef class MarginLikelihood(Workspace):
             repeated = weight * self.repeats[j]
             for i in range(first, last):
                 by_log[i] += terms[i] * repeated
-
-    cdef void add_episodic(self, Py_ssize_t pattern) noexcept nogil:
-        """Leaves in `by_index` the gradient by each node's place in the splines."""
-        cdef Py_ssize_t group, i, table, n = self.density.n
-        cdef double fraction = expit(self.eta[self.at.never]), by_never = 0
-        cdef double never = self.most_never * fraction
-        cdef lanes value, sum = splat(0)
-        for i in range(n):
-            look_up(self.density.curves + SECOND, &self.density.spots[i], &value, &self.index_slope[i])
-            self.frequency.find(
-                value + self.eta[self.at.chance + pattern], &self.index_spots[i], &self.steepness[i]
-            )
-        clear(self.by_index, n * LANES)
-        for group in range(self.pattern_classes[pattern], self.pattern_classes[pattern + 1]):
-            table = self.class_histories[group] * self.frequency.table.row
-            for i in range(n):
-                look_up(self.frequency.cells + table, &self.index_spots[i], &value, &self.eating_slope[i])
-                self.prior[i] = self.density.p[i] * vexp(at_least(value, -400))
-            clear(self.by_prior, n * LANES)
-            by_never += self.add_units(group, self.prior, self.by_prior, never)
-            for i in range(n):
-                push_back(self.frequency.by_cells + table, &self.index_spots[i], self.by_prior[i])
-                self.by_log_p[i] += self.by_prior[i]
-                self.by_index[i] += self.by_prior[i] * self.eating_slope[i]
-        for i in range(n):
-            value = self.by_index[i] * self.steepness[i]
-            push_back(self.by_eta + self.at.curves + SECOND, &self.density.spots[i], value)
-            sum += value
-            self.by_index[i] = value * self.index_slope[i]
-        self.by_eta[self.at.chance + pattern] = total(sum)
-        self.by_eta[self.at.never] += by_never * never * (1 - fraction)
-
-    # A borrowed variance ratio acts as one precise observation of log(within / between).
-
-    cdef inline lanes usual(self, Py_ssize_t i) noexcept nogil:
-        """The mean of a replicate on the model's scale; for logs, as if the errors were normal."""
-        cdef lanes noise = self.errors.nodes[i].noise
-        cdef double half = 0 if self.errors.is_additive else 0.5
-        return self.errors.x[i] - half * noise * noise
-
-    cdef double usual_mean(self) noexcept nogil:
-        cdef lanes sum = splat(0)
-        cdef Py_ssize_t i
-        for i in range(self.density.n):
-            sum += self.density.p[i] * self.usual(i)
-        return total(sum)
-
-    cdef double hold_ratio(self, double* by_within, double* by_between) noexcept nogil:
-        cdef lanes within = splat(0), between = splat(0), share, gap
-        cdef Py_ssize_t pattern, i
-        cdef double mean
-        for pattern in range(self.n_patterns):
-            self.density.evaluate(self.eta[self.at.level + pattern], self.eta[self.at.log_spread + pattern])
-            mean = self.usual_mean()
-            for i in range(self.density.n):
-                share, gap = self.density.p[i] * self.pattern_shares[pattern], self.usual(i) - mean
-                within += share * self.errors.nodes[i].noise * self.errors.nodes[i].noise
-                between += share * gap * gap
-        cdef double wild = self.errors.wild_share, added = wild * (self.wild_variance - total(within))
-        cdef double excess = log((total(within) + added) / total(between)) - self.log_ratio
-        by_within[0] = -self.ratio_precision * excess * (1 - wild) / (total(within) + added)
-        self.by_eta[self.at.wild] = by_within[0] * added
-        by_between[0] = self.ratio_precision * excess / total(between)
-        return -0.5 * self.ratio_precision * excess * excess
-
-    cdef void pull_back_ratio(self, double weight, double by_within, double by_between) noexcept nogil:
-        cdef double mean = self.usual_mean(), is_log = not self.errors.is_additive
-        cdef lanes share, gap, variance
-        cdef Node* node
-        cdef Py_ssize_t i
-        for i in range(self.density.n):
-            share, gap = self.density.p[i] * weight, self.usual(i) - mean
-            node = &self.errors.nodes[i]
-            variance = node.noise * node.noise
-            self.by_log_p[i] += share * (by_within * variance + by_between * gap * gap)
-            node.by_log_noise += 2 * share * variance * (by_within - is_log * by_between * gap)

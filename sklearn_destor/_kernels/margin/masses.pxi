@@ -5,38 +5,69 @@
 cdef double NEGLIGIBLE_MASS = 1e-9
 
 
-cdef int check_draws(Density density, bases, curves, by_pattern) except -1:
+cdef int check_draws(Predictors predictors, draws, by_pattern) except -1:
     return require(
-        bases.shape == (len(bases), 2)
-        and curves.shape == (len(bases), CELL * density.n_cells)
-        and all([array.shape == (len(bases), by_pattern[0].shape[1]) for array in by_pattern]),
+        draws.shape[1] == predictors.size
+        and all([array.shape[:2] == (len(draws), by_pattern[0].shape[1]) for array in by_pattern]),
         "The draws do not match.",
     )
 
 
-def daily_masses(Density density not None, bases, curves, levels, log_spreads, shares, bint apart):
-    """The cells are the density's own nodes."""
-    check_draws(density, bases, curves, [levels, log_spreads, shares])
-    cdef const double[:, ::1] base = bases, curve = curves
-    cdef const double[:, ::1] level = levels, log_spread = log_spreads, share = shares
-    masses = np.zeros((len(bases), level.shape[1] if apart else 1, density.n * LANES))
+cdef inline void spread_evenly(
+    const double* masses, const double* edges, int n_nodes, double* out, int n_cells
+) noexcept nogil:
+    """Add each mass to the cells of width 1 that lie between its two rising edges."""
+    cdef double high = min(edges[0], n_cells - 1e-9) if edges[0] > 0 else 0, low, height
+    cdef int node, cell
+    for node in range(n_nodes):
+        low, cell = high, <int> high
+        high = min(edges[node + 1], n_cells - 1e-9) if edges[node + 1] > low else low
+        if high <= cell + 1:
+            out[cell] += masses[node]
+            continue
+        height = masses[node] / (high - low)
+        while high > cell + 1:
+            out[cell] += height * (cell + 1 - low)
+            cell += 1
+            low = cell
+        out[cell] += height * (high - low)
+
+
+def daily_masses(
+    Predictors predictors not None, Density density not None, draws, levels, log_spreads, shares,
+    bint apart, const double[:, :, ::1] edges,
+):
+    """`shares` is by draw, pattern and layer. `edges` (draws, layers, nodes + 1) places the edges
+    of the density's nodes among as many cells of x."""
+    check_draws(predictors, draws, [levels, log_spreads, shares])
+    cdef const double[:, ::1] parameters = draws, level = levels, log_spread = log_spreads
+    cdef const double[:, :, ::1] share = shares
+    cdef Py_ssize_t draw, pattern, k, n_layers = share.shape[2], n = density.n * LANES
+    require(
+        edges.shape[0] == len(draws) and edges.shape[1] == n_layers and edges.shape[2] == n + 1,
+        "The draws do not match.",
+    )
+    masses = np.zeros((len(draws), level.shape[1] if apart else 1, n))
     cdef double[:, :, ::1] out = masses
-    cdef Py_ssize_t draw, pattern
+    cdef double[:, ::1] mixed = np.zeros((n_layers, n))
     with nogil:
-        for draw in range(base.shape[0]):
-            density.update(&base[draw, 0], &curve[draw, 0])
+        for draw in range(level.shape[0]):
+            predictors.update(&parameters[draw, 0])
+            density.update()
             for pattern in range(level.shape[1]):
                 density.evaluate(level[draw, pattern], log_spread[draw, pattern])
-                add_scaled(
-                    &out[draw, pattern * apart, 0], share[draw, pattern], <double*> density.p,
-                    out.shape[2],
-                )
+                for k in range(n_layers):
+                    add_scaled(&mixed[k, 0], share[draw, pattern, k], <double*> density.p, n)
+                    if apart or pattern == level.shape[1] - 1:
+                        spread_evenly(&mixed[k, 0], &edges[draw, k, 0], n, &out[draw, pattern * apart, 0], n)
+                        clear(&mixed[k, 0], n)
     return masses
 
 
 def episodic_masses(
-    Density density not None, bases, curves, levels, log_spreads, shares, bint apart, chances,
-    const double[:, ::1] log_frequencies, const double[:, ::1] steps, amounts, weights, int n_cells,
+    Predictors predictors not None, Density density not None, draws, levels, log_spreads, shares,
+    bint apart, const double[:, ::1] amounts, spline, chances, const double[:, ::1] log_frequencies,
+    const double[:, ::1] steps, weights, int n_cells,
 ):
     """The law of log x = log amount + log frequency, among those who eat, in cells of width 1.
 
@@ -45,38 +76,36 @@ def episodic_masses(
     from its table at the place steps @ (1, m, k). Each pair of a node and a point is spread
     evenly over the stretch of log x that it stands for.
     """
-    check_draws(density, bases, curves, [levels, log_spreads, shares, chances])
-    cdef const double[:, ::1] base = bases, curve = curves, chance = chances
+    check_draws(predictors, draws, [levels, log_spreads, shares, chances])
+    cdef const double[:, ::1] parameters = draws, chance = chances
     cdef const double[:, ::1] level = levels, log_spread = log_spreads, share = shares
     cdef Py_ssize_t draw, pattern, g, k, cell, n_nodes = density.n * LANES
-    cdef const double[::1] edges = numbers(amounts, n_nodes + 1), weight = numbers(weights, len(weights))
+    cdef const double[::1] weight = numbers(weights, len(weights))
     cdef Py_ssize_t last = log_frequencies.shape[1] - 1
     require(
-        log_frequencies.shape[0] == steps.shape[0] == len(bases) and steps.shape[1] == 3
-        and last > 0 and n_cells > 0,
+        log_frequencies.shape[0] == steps.shape[0] == amounts.shape[0] == len(draws)
+        and steps.shape[1] == 3 and amounts.shape[1] == n_nodes + 1 and last > 0 and n_cells > 0,
         "The draws do not match.",
     )
     # Of the mass, from one cell to the next.
-    changes = np.zeros((len(bases), level.shape[1] if apart else 1, n_cells + 2))
+    changes = np.zeros((len(draws), level.shape[1] if apart else 1, n_cells + 2))
     cdef double[:, :, ::1] change = changes
     cdef double* out
-    cdef Workspace scratch = Workspace()
-    cdef double* index = scratch.reserve(n_nodes)
-    cdef double* index_slope = scratch.reserve(n_nodes)
+    cdef Curve curve = Curve(predictors, "chance_curve", density.n, *spline)
+    cdef double* index = curve.reserve(n_nodes)
     cdef const double* table
+    cdef const double* edges
     cdef double node_mass, mass, start, place, rise, along, across, width, low, high, turn
     with nogil:
-        for draw in range(base.shape[0]):
-            density.update(&base[draw, 0], &curve[draw, 0])
-            table = &log_frequencies[draw, 0]
+        for draw in range(level.shape[0]):
+            predictors.update(&parameters[draw, 0])
+            density.update()
+            table, edges = &log_frequencies[draw, 0], &amounts[draw, 0]
             for pattern in range(level.shape[1]):
                 density.evaluate(level[draw, pattern], log_spread[draw, pattern])
                 out = &change[draw, pattern * apart, 0]
                 for g in range(density.n):
-                    look_up(
-                        density.curves + SECOND, &density.spots[g],
-                        <lanes*> index + g, <lanes*> index_slope + g,
-                    )
+                    (<lanes*> index)[g] = curve.at(g, density.z[g])
                 for g in range(n_nodes):
                     node_mass = (<double*> density.p)[g]
                     if node_mass < NEGLIGIBLE_MASS:
@@ -104,7 +133,7 @@ def episodic_masses(
                         cell = <Py_ssize_t> high
                         out[cell] -= mass * (cell + 1 - high)
                         out[cell + 1] -= mass * (high - cell)
-    return np.maximum(np.cumsum(changes, axis=2)[..., :n_cells], 0)
+    return np.maximum(np.cumsum(changes[..., :n_cells], axis=2), 0)
 
 
 def quantile_places(const double[:, ::1] masses, const double[::1] atoms, const double[::1] levels):

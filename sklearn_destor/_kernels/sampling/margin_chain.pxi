@@ -10,10 +10,10 @@ cdef class MarginTarget(Workspace):
 
     cdef MarginLikelihood likelihood
     cdef readonly int size
-    cdef int n, n_blocks, ridge, ridge_cells
-    cdef double ridge_start, ridge_step, wall, steepness
+    cdef int n, n_blocks
+    cdef double cutoff, steepness
     cdef const Py_ssize_t[::1] blocks  # n_blocks for a coefficient whose prior is fixed
-    cdef const double[::1] information, pull, offset, matrix, ridge_cubics, scale_mean, scale_sd
+    cdef const double[::1] information, pull, offset, matrix, scale_mean, scale_sd
     cdef double* c
     cdef double* theta
     cdef double* by_theta
@@ -30,13 +30,7 @@ cdef class MarginTarget(Workspace):
         self.matrix = numbers(coordinates.matrix, self.n * self.n)
         self.scale_mean = numbers(coordinates.scale_mean, self.n_blocks)
         self.scale_sd = numbers(coordinates.scale_sd, self.n_blocks)
-        self.wall, self.steepness = coordinates.wall
-        self.ridge = -1
-        if (ridge := coordinates.ridge) is not None:
-            self.ridge, self.ridge_cells = ridge.parameter, len(ridge.cubics)
-            require(0 <= self.ridge < self.n and self.ridge_cells > 0, "The ridge does not match.")
-            self.ridge_start, self.ridge_step = ridge.start, ridge.step
-            self.ridge_cubics = numbers(ridge.cubics, 4 * self.n * self.ridge_cells)
+        self.cutoff, self.steepness = coordinates.cutoff
         self.c, self.theta = self.reserve(self.n), self.reserve(self.n)
         self.by_theta, self.by_c = self.reserve(self.n), self.reserve(self.n)
         self.precisions = self.reserve(self.n_blocks + 1)
@@ -47,12 +41,11 @@ cdef class MarginTarget(Workspace):
         return self.compute(&y[0], &gradient[0]), np.asarray(gradient)
 
     cdef double compute(self, const double* y, double* gradient) noexcept nogil:
-        cdef Py_ssize_t j, k, cell, n = self.n
-        cdef const double* cubic = NULL
-        cdef double value = 0, precision, score, excess, place, t = 0, by_place = 0
+        cdef Py_ssize_t j, k, n = self.n
+        cdef double value = 0, precision, score, excess
         for k in range(self.n_blocks):
             score = (y[n + k] - self.scale_mean[k]) / self.scale_sd[k]
-            excess = max(score - self.wall, 0.0)
+            excess = max(score - self.cutoff, 0.0)
             value -= 0.5 * (score * score + self.steepness * excess * excess)
             gradient[n + k] = -(score + self.steepness * excess) / self.scale_sd[k]
             self.precisions[k] = exp(-2 * y[n + k])
@@ -65,13 +58,6 @@ cdef class MarginTarget(Workspace):
                 value -= 0.5 * log(precision) + y[n + self.blocks[j]]
         for j in range(n):
             self.theta[j] = self.offset[j] + dot(&self.matrix[j * n], self.c, n)
-        if self.ridge >= 0:
-            # The first and last cells are straight, and serve beyond the ends.
-            place = (self.c[self.ridge] - self.ridge_start) / self.ridge_step
-            cell = <Py_ssize_t> min(place, self.ridge_cells - 1.0) if place > 0 else 0
-            t, cubic = place - cell, &self.ridge_cubics[4 * n * cell]
-            for j in range(n):
-                self.theta[j] += cubic[j] + t * (cubic[n + j] + t * (cubic[2 * n + j] + t * cubic[3 * n + j]))
 
         value += self.likelihood.compute(self.theta, self.by_theta)
         clear(self.by_c, n)
@@ -82,10 +68,6 @@ cdef class MarginTarget(Workspace):
             if self.blocks[j] < self.n_blocks:
                 gradient[n + self.blocks[j]] += score - 1
             add_scaled(self.by_c, self.by_theta[j], &self.matrix[j * n], n)
-            if self.ridge >= 0:
-                by_place += self.by_theta[j] * (cubic[n + j] + t * (2 * cubic[2 * n + j] + 3 * t * cubic[3 * n + j]))
-        if self.ridge >= 0:
-            self.by_c[self.ridge] += by_place / self.ridge_step
         for j in range(n):
             gradient[j] = self.by_c[j]
             k = self.blocks[j]

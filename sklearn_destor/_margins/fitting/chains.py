@@ -18,6 +18,7 @@ from ..._sampling.threads import Workers
 from ..._settings import Schedule
 from ..._typing import Floats
 from ..kernels import kernels
+from .coordinates import Coordinates
 
 T = TypeVar("T")
 Rounds = Generator[list[Callable[[], object]], None, T]
@@ -50,6 +51,7 @@ class Draws:
     n_iterations: int
     divergences: int
     acceptance_rate: float
+    coordinates: Coordinates | None = None  # of y, unless it is theta itself
 
 
 class _Chain:

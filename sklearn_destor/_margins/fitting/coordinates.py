@@ -12,8 +12,7 @@ from scipy.linalg import block_diag
 
 from ..._typing import Floats, Integers
 from .mode import Mode, block_evidence
-from .priors import SCALE_WALL, Prior
-from .ridge import Ridge
+from .priors import SCALE_CUTOFF, LinearPrior
 
 _NUDGE = 1e-5
 _SCALE_SD = 0.5  # a first guess at log tau's posterior SD; warm-up corrects it
@@ -21,7 +20,7 @@ _SCALE_SD = 0.5  # a first guess at log tau's posterior SD; warm-up corrects it
 
 @dataclass(frozen=True, eq=False)
 class Coordinates:
-    """theta = offset + matrix @ c + ridge(c), as in _kernels/sampling/margin_chain.pxi."""
+    """theta = offset + matrix @ c, as in _kernels/sampling/margin_chain.pxi."""
 
     blocks: Integers
     scale_mean: Floats
@@ -30,16 +29,15 @@ class Coordinates:
     pull: Floats
     offset: Floats
     matrix: Floats
-    ridge: Ridge | None
-    wall: tuple[float, float] = SCALE_WALL
+    cutoff: tuple[float, float] = SCALE_CUTOFF
 
     def to_theta(self, y: Floats) -> Floats:
         n, n_blocks = len(self.blocks), len(self.scale_mean)
         is_scaled = self.blocks < n_blocks
-        log_scales = y[..., n + np.minimum(self.blocks, n_blocks - 1)]
+        log_scales = y[..., np.where(is_scaled, n + self.blocks, 0)] * is_scaled
         precisions = np.where(is_scaled, self.information + np.exp(-2 * log_scales), 1)
         c = self.pull / precisions + y[..., :n] / np.sqrt(precisions)
-        return self.offset + c @ self.matrix.T + (self.ridge.shift(c) if self.ridge else 0)
+        return self.offset + c @ self.matrix.T
 
     def jacobian(self, y: Floats) -> Floats:
         """d theta / d y."""
@@ -47,27 +45,20 @@ class Coordinates:
         return (self.to_theta(y + steps) - self.to_theta(y - steps)).T / (2 * _NUDGE)
 
 
-def make_coordinates(
-    prior: Prior, mode: Mode, ridge: Ridge | None
-) -> tuple[Coordinates, Floats, Floats]:
+def make_coordinates(prior: LinearPrior, mode: Mode) -> tuple[Coordinates, Floats, Floats]:
     """Also the mode's y, and a factor of the approximate covariance there."""
     n, n_blocks = len(mode.theta), len(mode.log_scales)
     precisions = prior.precisions(mode.log_scales)
-    curvature = mode.information + np.diag(precisions)
+    curvature = mode.precision(prior)
     matrix, information = np.eye(n), np.zeros(n)
     for block in range(n_blocks):
         inside = prior.blocks == block
-        matrix[np.ix_(inside, inside)], information[inside], _ = block_evidence(
-            prior, block, mode.theta, mode.gradient, mode.information, mode.log_scales
-        )
+        matrix[np.ix_(inside, inside)], information[inside], _ = block_evidence(prior, block, mode)
     # The coefficients with fixed priors follow the others, along their regression on them.
     fixed = prior.blocks == n_blocks
     c = np.where(fixed, 0, matrix.T @ mode.theta)
-    follows = fixed & (np.arange(n) != (ridge.parameter if ridge else -1))
-    regression = np.linalg.solve(
-        curvature[np.ix_(follows, follows)], curvature[np.ix_(follows, ~fixed)]
-    )
-    matrix[np.ix_(follows, ~fixed)] = -regression @ matrix[np.ix_(~fixed, ~fixed)]
+    regression = np.linalg.solve(curvature[np.ix_(fixed, fixed)], curvature[np.ix_(fixed, ~fixed)])
+    matrix[np.ix_(fixed, ~fixed)] = -regression @ matrix[np.ix_(~fixed, ~fixed)]
     pull = c * (information + precisions)
     coordinates = Coordinates(
         prior.blocks,
@@ -77,7 +68,6 @@ def make_coordinates(
         pull,
         mode.theta - matrix @ c,
         matrix,
-        ridge,
     )
     centre = np.append(np.zeros(n), mode.log_scales)
     slopes = coordinates.jacobian(centre)[:, :n]

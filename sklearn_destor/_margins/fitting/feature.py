@@ -1,7 +1,7 @@
-"""One feature's fit: its mode, and then its chains."""
+"""One feature's fit: its mode, and then draws from its posterior."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,19 +9,23 @@ from ..._sampling.convergence import PERCENTILES
 from ..._settings import Schedule, Settings
 from ..._typing import Floats
 from ..kernels import kernels
+from ..model.form import Predictor
 from ..posterior.margin import Margin
 from .chains import Draws, Rounds, run_chains
-from .coordinates import Coordinates, make_coordinates
+from .coordinates import make_coordinates
+from .importance import importance_draws
 from .likelihood import MarginModel, Request, build_model
-from .mode import Mode, find_mode
-from .ridge import trace_ridge
+from .mode import MOST_ROUNDS, Mode, find_mode
 from .sample import Sample
 
 _HAIR = 1e-12  # in the feature's unit
+_RATIO_SD = 0.1  # of the log of a borrowed ratio: its sampling error in a survey of thousands
+_RATIO_ROUNDS = 4  # of linearising it
+_NUDGE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class Peak:
+class ModeFit:
     model: MarginModel
     mode: Mode
 
@@ -34,37 +38,71 @@ class Peak:
         )
 
 
-def find_peak(
-    sample: Sample, request: Request, settings: Settings, checkpoint: Callable[[int], None]
-) -> Peak:
+def fit_mode(
+    sample: Sample,
+    request: Request,
+    settings: Settings,
+    checkpoint: Callable[[int], None],
+    most_rounds: int = MOST_ROUNDS,
+) -> ModeFit:
     model = build_model(sample, request, settings)
-    return Peak(model, find_mode(model.likelihood(sample.weights), model.prior, checkpoint))
+    if np.isnan(request.ratio):
+        return ModeFit(model, find_mode(model, sample.weights, checkpoint, most_rounds))
+    theta = model.prior.start
+    for _ in range(_RATIO_ROUNDS):
+        model = _holding_ratio(sample, model, theta, request.ratio)
+        mode = find_mode(model, sample.weights, checkpoint, most_rounds)
+        theta = mode.theta
+    return ModeFit(model, mode)
+
+
+def _holding_ratio(sample: Sample, model: MarginModel, theta: Floats, ratio: float) -> MarginModel:
+    """The log of the variance ratio is nearly linear in theta, so its tangent stands for it."""
+    parameters = model.prior.parameters(theta + _NUDGE * np.eye(len(theta) + 1, len(theta), -1))
+    margin = Margin(model.form, parameters, parameters[0])
+    ratios = margin.variance_ratios(margin.groups(sample.basis, sample.population.shares))
+    gaps = np.log(ratios / ratio) / _RATIO_SD
+    slopes = (gaps[1:] - gaps[0]) / _NUDGE
+    constraint = Predictor(gaps[:1] - slopes @ theta, slopes[:, None], 0)
+    predictors = model.predictors | {"constraint": constraint}
+    return replace(model, predictors=predictors, prior=replace(model.prior, start=theta))
 
 
 def sample_feature(
     sample: Sample,
-    peak: Peak,
+    fit: ModeFit,
     schedule: Schedule,
     seed: np.random.SeedSequence,
     checkpoint: Callable[[int], None],
-) -> Rounds[tuple[Coordinates, Draws]]:
-    ridge = trace_ridge(peak.model.likelihood(sample.weights), peak.model.prior, peak.mode)
-    coordinates, centre, factor = make_coordinates(peak.model.prior, peak.mode, ridge)
-    groups = peak.margin().groups(sample.basis, sample.population.shares)
+) -> Rounds[Draws]:
+    """By importance sampling where that can be shown to work, and otherwise by chains."""
+    model, groups = fit.model, fit.margin().groups(sample.basis, sample.population.shares)
+    first_seed, second_seed = seed.spawn(2)
 
-    def make_target() -> "kernels.MarginTarget":
-        return kernels.MarginTarget(peak.model.likelihood(sample.weights), coordinates)
-
-    def percentiles(y: Floats) -> Floats:
+    def percentiles(theta: Floats) -> Floats:
         """One that falls among those who never eat is a hair under 0, by how deep it falls.
-        Exact zeros would hide whether the chains agree on their share."""
-        masses = peak.margin(coordinates.to_theta(y)).mixed(groups)
+        Exact zeros would hide whether the draws agree on their share."""
+        masses = fit.margin(theta).mixed(groups)
         places = masses.places_at(PERCENTILES / 100)
-        return (
-            masses.axis.values(places) + np.minimum(places, 0) * _HAIR * peak.model.form.scale.unit
-        )
+        return masses.axis.values(places) + np.minimum(places, 0) * _HAIR * model.form.scale.unit
 
+    def likelihood() -> "kernels.MarginLikelihood":
+        return model.likelihood(sample.weights)
+
+    if schedule.target_ess is not None and model.form.density.is_nearly_normal:
+        draws = yield from importance_draws(
+            likelihood, model.prior, fit.mode, percentiles, schedule, first_seed, checkpoint
+        )
+        if draws is not None:
+            return draws
+    coordinates, centre, factor = make_coordinates(model.prior, fit.mode)
     draws = yield from run_chains(
-        make_target, centre, factor, percentiles, schedule, seed, checkpoint
+        lambda: kernels.MarginTarget(likelihood(), coordinates),
+        centre,
+        factor,
+        lambda y: percentiles(coordinates.to_theta(y)),
+        schedule,
+        second_seed,
+        checkpoint,
     )
-    return coordinates, draws
+    return replace(draws, coordinates=coordinates)

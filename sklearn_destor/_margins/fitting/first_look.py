@@ -6,15 +6,18 @@ Everything here is weighted, so that a subject of tiny weight counts as little a
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 from scipy.stats import kurtosis
 
 from ..._replicates.rounding import is_zero, resolution
 from ..._replicates.weighting import weighted_quantile
 from ..._typing import Floats, Integers
 from ..model.cells import Cells, coarsened, read_cells
-from ..model.scales import Law, Scale, Warp
+from ..model.errors.sinh_arcsinh import RootErrors
+from ..model.form import OTHER_LAWS, Law
+from ..model.scales import CellScale, Warp
 from ..model.splines import squeeze
+from ..model.terms import FirstLook
 from .sample import Sample, kish_scaled
 
 _MOST_SUBJECTS = 20_000  # rough estimates gain nothing from more
@@ -30,22 +33,9 @@ _WARP_COST = 1.0  # in log-likelihood, for each of its two parameters, as in AIC
 _LONG_TAIL = 0.5  # an excess kurtosis, up to which the density's own skew and kurtosis terms reach
 _LEAST_SIGNAL = 0.02  # the share of variance below which x is taken to spread no less
 _LEAST_NOISE = 1e-4  # in SDs of the values: a grid cannot follow finer noise
+_FEW_HIDDEN = 0.01  # a share of censored cells that is too small to matter here
+_COMPLETION_ROUNDS, _TAIL_SHARES = 12, (0.01, 1)  # enough for nine cells in ten to be censored
 _PER_NOISE_BIN, _NOISE_BINS = 60, 8  # a bin's SD is then known to a tenth
-
-
-@dataclass(frozen=True, eq=False)
-class FirstLook:
-    warp: Warp
-    level: Floats  # coefficients of the covariates' basis, on the scale u
-    spread: float  # of u around that level
-    widest: float  # the spread that the data cannot rule out
-    extremes: Floats  # (2,): the u of the lowest and the highest subject, shrunk
-    day_shifts: Floats  # (effects,)
-    noise: Floats  # (k, 2): u, and the log SD of g(w) there
-    sd: float  # of all the cells' g
-
-    def noise_at(self, u: Floats) -> Floats:
-        return np.exp(np.interp(u, *self.noise.T))
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,26 +50,26 @@ class _Subjects:
         return float(self.weights @ self.squares / freedom) if freedom > 0 else 0.0
 
 
-def choose_scale(sample: Sample, feature: int, law: Law) -> Scale:
+def choose_scale(sample: Sample, feature: int, law: Law) -> CellScale:
     """All but the rounding step, which `coarse_step` adds."""
     w, weights = _typical_values(sample, feature)
     if not law.is_log:
         low, high = weighted_quantile(w, [0.16, 0.84], weights)
         sd = np.sqrt(np.cov(w / np.abs(w).max(), aweights=weights, ddof=0)) * np.abs(w).max()
-        return Scale(law, float(max((high - low) / 2, 0.01 * sd)))
+        return CellScale(False, False, float(max((high - low) / 2, 0.01 * sd)))
     w, weights = w[~is_zero(w)], weights[~is_zero(w)]
     low = w.min() / 2
-    if law.has_zero_days:
+    if law.eating:
         low = max(low, _TRACE * np.average(w, weights=weights))
-    return Scale(law, float(weighted_quantile(w, 0.5, weights)), float(low))
+    return CellScale(True, bool(law.eating), float(weighted_quantile(w, 0.5, weights)), float(low))
 
 
-def coarse_step(sample: Sample, feature: int, scale: Scale, look: FirstLook) -> float:
+def coarse_step(sample: Sample, feature: int, scale: CellScale, look: FirstLook) -> float:
     """The rounding step if it matters beside the noise, and otherwise 0."""
     w, weights = _typical_values(sample, feature)
-    if scale.law.is_known or not (step := resolution(w[:, None])[0]):
+    if not (step := resolution(w[:, None])[0]):
         return 0.0
-    seen = w > scale.low if scale.law.is_log else np.ones(len(w), dtype=bool)
+    seen = w > scale.least
     g = scale.to_g(w[seen])
     widths = step * np.exp(scale.log_slope(g)) / look.noise_at(look.warp.to_u(g))
     return step * bool(np.average(widths > _COARSE, weights=weights[seen]) > _COARSE_SHARE)
@@ -87,13 +77,15 @@ def coarse_step(sample: Sample, feature: int, scale: Scale, look: FirstLook) -> 
 
 def read_feature(
     sample: Sample, feature: int, law: Law, ratio: float
-) -> tuple[Scale, Cells, FirstLook]:
-    scale = choose_scale(sample, feature, law)
+) -> tuple[Law, CellScale, Cells, FirstLook]:
+    """The law is the one asked for, unless a root of the replicates could be negative."""
+    scale, is_known = choose_scale(sample, feature, law), law.errors.has_known_sds
     cells = read_cells(sample.data, feature, scale, sample.kinds)
-    look = first_look(sample, cells.take(cells.eaten & sample.typical[cells.owners]), law, ratio)
-    if law.if_noisy and look.noise_at(np.zeros(())) > _NOISY:
-        scale = replace(scale, law=law.if_noisy)
-    if step := coarse_step(sample, feature, scale, look):
+    typical = _completed(cells.take(cells.eaten & sample.typical[cells.owners]), sample.weights)
+    look = first_look(sample, typical, scale, is_known, ratio)
+    if law.errors is RootErrors and look.noise_at(0) > _NOISY:
+        law = OTHER_LAWS["logarithmic"]
+    if not is_known and (step := coarse_step(sample, feature, scale, look)):
         scale = replace(scale, step=step)
         cells = read_cells(sample.data, feature, scale, sample.kinds)
         # Replicates that always tie do not show that the noise is far under a step.
@@ -101,10 +93,12 @@ def read_feature(
         least = np.log(step / 4) + scale.log_slope(look.warp.to_g(u))
         noise = np.maximum(look.noise[:, 1], np.minimum(coarsened(least), np.log(look.sd)))
         look = replace(look, noise=np.column_stack([u, noise]))
-    return scale, cells, look
+    return law, scale, cells, look
 
 
-def first_look(sample: Sample, cells: Cells, law: Law, ratio: float) -> FirstLook:
+def first_look(
+    sample: Sample, cells: Cells, scale: CellScale, is_known: bool, ratio: float
+) -> FirstLook:
     """`ratio` is a borrowed variance ratio, or NaN."""
     everyone = np.flatnonzero(np.bincount(cells.owners))
     all_means = np.bincount(cells.owners, cells.g)[everyone] / np.bincount(cells.owners)[everyone]
@@ -130,7 +124,7 @@ def first_look(sample: Sample, cells: Cells, law: Law, ratio: float) -> FirstLoo
     )
 
     per_mean = np.average(1 / warped.counts, weights=weights)
-    if law.is_known:
+    if is_known:
         precisions = np.bincount(owners, cells.sds**-2.0)
         doubts = np.minimum(warp.slope(straight.means) ** 2 / precisions, 4 * total)
         doubt = np.average(doubts, weights=weights) / total
@@ -144,7 +138,7 @@ def first_look(sample: Sample, cells: Cells, law: Law, ratio: float) -> FirstLoo
 
     shrunk = fitted + np.sqrt(signal) * (warped.means - fitted)
     lift = _mean_keeping_lift(
-        law, warp, shrunk, weights, g, weights[owners] / warped.counts[owners]
+        scale, warp, shrunk, weights, g, weights[owners] / warped.counts[owners]
     )
     lift = np.clip(lift, -np.sqrt(total), 2 * np.sqrt(total))
     centre = np.average(fitted, weights=weights)
@@ -155,7 +149,7 @@ def first_look(sample: Sample, cells: Cells, law: Law, ratio: float) -> FirstLoo
     warp = replace(warp, shift=-gain * (centre + lift), gain=gain)
 
     u = gain * (shrunk - centre)
-    if law.is_known or not np.isnan(ratio) or straight.counts.max() < 2:
+    if is_known or not np.isnan(ratio) or straight.counts.max() < 2:
         variance = np.cov(straight.means, aweights=weights, ddof=0) * min(doubt, 1) / per_mean
         noise = np.array([[0, np.log(np.maximum(np.sqrt(variance), _LEAST_NOISE * sd))]])
     else:
@@ -163,7 +157,26 @@ def first_look(sample: Sample, cells: Cells, law: Law, ratio: float) -> FirstLoo
     spread, widest = (
         gain * np.sqrt(total * min(share, 1)) for share in (signal, signal + 2 * error)
     )
-    return FirstLook(warp, gain * level, spread, widest, extremes, shifts, noise, sd)
+    return FirstLook(
+        warp, gain * level, spread, widest, gain * lift, extremes, shifts, noise, 1 - signal, sd
+    )
+
+
+def _completed(cells: Cells, weights: Floats) -> Cells:
+    """With each censored cell drawn from the tail of a normal law that is fitted to them all.
+
+    Left at their limits, they would pass for replicates without noise and a density without a tail.
+    """
+    g, hidden, weights = cells.g.copy(), cells.is_open, weights[cells.owners]
+    if np.average(hidden, weights=weights) < _FEW_HIDDEN or np.ptp(g) == 0:
+        return cells
+    sides, limits = np.where(np.isinf(cells.lower[hidden]), 1, -1), g[hidden]
+    shares = np.random.default_rng(0).uniform(*_TAIL_SHARES, len(limits))
+    for _ in range(_COMPLETION_ROUNDS):
+        mean, sd = np.average(g, weights=weights), np.sqrt(np.cov(g, aweights=weights, ddof=0))
+        beyond = sd * ndtri(shares * ndtr(sides * (limits - mean) / sd) + 1e-300)
+        g[hidden] = sides * np.minimum(sides * mean + beyond, sides * limits)
+    return replace(cells, g=coarsened(g))
 
 
 def _typical_values(sample: Sample, feature: int) -> tuple[Floats, Floats]:
@@ -214,16 +227,12 @@ def _choose_warp(means: Floats, weights: Floats, sd: float) -> Warp:
 
 
 def _mean_keeping_lift(
-    law: Law, warp: Warp, shrunk: Floats, weights: Floats, g: Floats, cell_weights: Floats
+    scale: CellScale, warp: Warp, shrunk: Floats, weights: Floats, g: Floats, cell_weights: Floats
 ) -> float:
     """Shrinking on a curved scale moves the mean of x. This shift of `shrunk` moves it back."""
 
     def mean_of(values: Floats, shares: Floats) -> float:
-        if not law.is_log:
-            return float(np.average(values, weights=shares))
-        return float(
-            values.max() + np.log(np.average(np.exp(values - values.max()), weights=shares))
-        )
+        return float(scale.mean_g(values, shares / shares.sum()))
 
     wanted, lift, nudge = mean_of(g, cell_weights), 0.0, 1e-3 * (shrunk.std() or 1e-3)
     for _ in range(2):

@@ -7,32 +7,41 @@ from scipy.integrate import cumulative_trapezoid
 
 from ..._typing import Floats
 from ..model.cells import Cells, coarsened
-from ..model.scales import Scale
-from .first_look import FirstLook
+from ..model.form import Law
+from ..model.scales import CellScale
+from ..model.terms import FirstLook
 from .sample import Sample
 
 NODE_BLOCK = 16  # the kernels take nodes in multiples of this
 _MOST_NODES = 4096
 _REACH = 6.0  # in SDs, past which the density is cut off
 _PLAIN_REACH = 4.5  # the same on the error model's scale, where the warp may stretch SDs greatly
-_NODES_PER_CELL = 1.5  # of the density's spline, so that none of its bumps falls between nodes
 # A sum over nodes one SD apart errs by 5e-9 for a normal curve, and 2.2 SDs apart by 3%.
 _SPACING, _WIDEST_SPACING = 1.0, 2.2
 _LEAST_ROOM = 1e-3  # between the bounds, in SDs
 _FINE = 513
+_BINS = 96, 256, 1024  # of x: the fewest, the number for a free shape or a food, and the most
+_BIN_WIDTH = 0.15  # in SDs. A percentile then errs by under a hundredth of one
+_CEILING = 2.0  # in SDs of the cells, above the largest that was seen
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
     u: Floats
-    x: Floats  # in the feature's unit
+    g: Floats
     log_widths: Floats  # in u
     least_noise: Floats
     edges: Floats  # in u, one more than the nodes
 
 
 def find_reach(
-    sample: Sample, label: str, scale: Scale, cells: Cells, look: FirstLook, bounds: Floats
+    sample: Sample,
+    label: str,
+    law: Law,
+    scale: CellScale,
+    cells: Cells,
+    look: FirstLook,
+    bounds: Floats,
 ) -> tuple[Floats, Floats]:
     """The range of u, and the support in the user's units. `bounds` has NaN for a default."""
     cells = cells.take(cells.eaten & sample.typical[cells.owners])
@@ -41,15 +50,14 @@ def find_reach(
     wanted = np.array([levels.min(), levels.max()]) + sides * _REACH * look.widest
     wanted = sides * np.maximum(sides * wanted, sides * look.extremes + look.widest)
     # E[x] must not rest on values far past any that was seen.
-    seen = np.array([cells.g.min(), cells.g.max()]) + sides * look.sd * (
-        not scale.law.has_zero_days
-    )
+    seen = np.array([cells.g.min(), cells.g.max()]) + sides * look.sd * (not scale.has_zero_days)
     plain = warp.to_g(0) + sides * _PLAIN_REACH * look.widest / warp.slope(warp.to_g(0))
     is_censored = [np.isinf(ends).any() for ends in (cells.lower, cells.upper)]
     held = warp.to_u(sides * np.maximum(sides * seen, sides * plain))
     wanted = np.where(is_censored, wanted, sides * np.minimum(sides * wanted, sides * held))
+    wanted[0] -= 0 if law.errors.node_is_mean else max(look.lift, 0)
 
-    lowest = 0.0 if scale.law.is_log or cells.g.min() >= 0 else -np.inf
+    lowest = 0.0 if scale.is_log or cells.g.min() >= 0 else -np.inf
     limits = np.where(np.isnan(bounds), [lowest, np.inf], bounds)
     reach = np.clip(wanted, *warp.to_u(coarsened(scale.to_g(limits))))
     if not reach[1] - reach[0] > _LEAST_ROOM:
@@ -58,21 +66,33 @@ def find_reach(
             "Give wider bounds in the data's units, or leave them None."
         )
     default = np.where(reach == wanted, scale.to_w(warp.to_g(reach)), limits)
-    default[0] *= not scale.law.is_log
+    default[0] *= not scale.is_log
     return reach, np.where(np.isnan(bounds), default, bounds)
 
 
-def make_grid(
-    scale: Scale, look: FirstLook, reach: Floats, cell_width: float, n_replicates: float
-) -> Grid:
+def find_ceiling(cells: Cells, look: FirstLook, reach: Floats) -> float:
+    return float(max(cells.g.max(), look.warp.to_g(reach[1])) + _CEILING * look.sd)
+
+
+def count_bins(law: Law, look: FirstLook, reach: Floats) -> int:
+    fewest, usual, most = _BINS
+    wanted = NODE_BLOCK * np.ceil(np.ptp(reach) / (_BIN_WIDTH * look.spread) / NODE_BLOCK)
+    return int(np.clip(wanted, usual if law.errors.node_is_mean or law.eating else fewest, most))
+
+
+def make_grid(law: Law, look: FirstLook, reach: Floats, n_cells: int, n_replicates: float) -> Grid:
     """Nodes close enough both for the density and for a subject's likelihood."""
     u = np.linspace(reach[0], reach[1], _FINE)
     # The spline's cells widen in the tails, but covariates can move its middle anywhere near 0.
     room = np.sqrt(max(1 - look.spread**2, 0)) * 2 + 2 * look.spread
-    for_density = _NODES_PER_CELL / (cell_width * look.spread) / np.sqrt(1 + (u / room) ** 4) ** 0.5
+    for_density = (
+        law.density.nodes_per_sd(n_cells) / look.spread / np.sqrt(1 + (u / room) ** 4) ** 0.5
+    )
     noise = look.noise_at(u) * look.warp.slope(look.warp.to_g(u)) / np.sqrt(n_replicates)
     per_unit = (
-        2 * for_density if scale.law.is_known else np.hypot(for_density, 1 / (_SPACING * noise))
+        2 * for_density
+        if law.errors.has_known_sds
+        else np.hypot(for_density, 1 / (_SPACING * noise))
     )
     counted = cumulative_trapezoid(per_unit, u, initial=0)
     n_nodes = int(
@@ -83,4 +103,4 @@ def make_grid(
     widths = np.diff(edges)
     g = look.warp.to_g(nodes)
     least_noise = widths / look.warp.slope(g) * np.sqrt(n_replicates) / _WIDEST_SPACING
-    return Grid(nodes, np.exp(g) if scale.law.is_log else g, np.log(widths), least_noise, edges)
+    return Grid(nodes, g, np.log(widths), least_noise, edges)

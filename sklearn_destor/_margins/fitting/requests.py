@@ -8,7 +8,8 @@ from ..._engine import Problem
 from ..._error_models import AUTO, ERROR_MODELS
 from ..._replicates.container import AT_MOST
 from ..._replicates.rounding import is_zero
-from ..model.scales import EPISODIC, KNOWN, LAWS, Law
+from ..._settings import Settings
+from ..model.form import LAWS, Law
 from .likelihood import Request
 from .sample import Sample
 
@@ -24,29 +25,59 @@ class Plan(NamedTuple):
 
 
 def plan_features(problem: Problem, sample: Sample) -> Plan:
-    data, requests, notes = sample.data, [], []
+    data, requests, notes = sample.data, [], sample.covariates.notes()
     for feature, label in enumerate(data.labels):
         ratio = np.nan if problem.variance_ratios is None else problem.variance_ratios[feature]
         values = data.values[:, feature]
         seen = ~np.isnan(values) & sample.typical[data.owners]
         repeats = np.bincount(data.owners[seen]).max(initial=0) > 1
         if data.error_sds is not None and not np.isnan(data.error_sds[:, feature]).all():
-            laws = [_known(problem, feature)]
+            _require_known_errors_fit(problem, feature)
+            names = ["known"]
         elif not repeats and np.isnan(ratio):
             raise ValueError(
                 f"No subject has two values of {label!r}, so its noise is unknown. Give it a "
                 "variance_ratio or error_columns, or leave it out."
             )
         elif _is_food(problem, sample, feature, seen, ratio):
-            laws = [EPISODIC]
+            names = ["episodic"]
             notes += _eating_notes(sample, feature, seen)
         else:
-            laws = _daily(problem, feature, ratio)
+            names = _daily(problem, feature, ratio)
+        laws = _laws(problem, feature, names)
         requests.append([Request(feature, law, problem.bounds[feature], ratio) for law in laws])
     return Plan(requests, notes)
 
 
-def _known(problem: Problem, feature: int) -> Law:
+def _laws(problem: Problem, feature: int, names: list[str]) -> list[Law]:
+    """Of these error models, and of the shape that was asked for, in order of preference."""
+    laws, settings = [law for law in LAWS.values() if law.name in names], problem.settings
+    anchored = [law for law in laws if law.density.shape == "anchored"]
+    if settings.shape == "anchored":
+        if not anchored:
+            raise ValueError(_why_not_anchored(problem, feature, names))
+        return anchored
+    if settings.shape == "free" or settings.smoothing != Settings().smoothing:
+        return [law for law in laws if law not in anchored]
+    # Portions come in heaps, which the free shape would gain by tracing.
+    return anchored if names == ["episodic"] else laws
+
+
+def _why_not_anchored(problem: Problem, feature: int, names: list[str]) -> str:
+    label, least = problem.data.labels[feature], np.nanmin(problem.data.values[:, feature])
+    if names == ["known"]:
+        cause = f"learns the errors from the replicates, but those of {label!r} are known"
+    elif least < 0 or np.any(problem.bounds[feature] < 0):
+        cause = f"takes no negative values, but {label!r} or its bounds reach below 0"
+    else:
+        return (
+            f'shape="anchored" learns how the noise of {label!r} grows with its true value, so its '
+            f'errors cannot be {names[0]}. Use error_model="auto", or shape="free".'
+        )
+    return f'shape="anchored" {cause}. Use shape="auto" or shape="free".'
+
+
+def _require_known_errors_fit(problem: Problem, feature: int) -> None:
     label = problem.data.labels[feature]
     if problem.episodic is not None and problem.episodic[feature]:
         raise ValueError(
@@ -63,7 +94,6 @@ def _known(problem: Problem, feature: int) -> Law:
             f'"{problem.error_model}". Use "additive" or "auto"; for errors of the logs, '
             "pass the logs."
         )
-    return KNOWN
 
 
 def _is_food(
@@ -111,20 +141,19 @@ def _eating_notes(sample: Sample, feature: int, seen: np.ndarray) -> list[str]:
     ]
 
 
-def _daily(problem: Problem, feature: int, ratio: float) -> list[Law]:
+def _daily(problem: Problem, feature: int, ratio: float) -> list[str]:
     column = slice(feature, feature + 1)
     evidence = problem.data.values[:, column], problem.data.labels[column], problem.bounds[column]
     if problem.error_model != AUTO:
         if objection := ERROR_MODELS[problem.error_model].objection(*evidence):
-            raise ValueError(objection)
-        return [LAWS[problem.error_model]]
+            is_anchored = problem.settings.shape == "anchored"
+            raise ValueError(objection + ' That needs shape="auto" or shape="free".' * is_anchored)
+        return [problem.error_model]
     if not np.isnan(ratio):
         raise ValueError(
             'A variance_ratio holds on one error model\'s scale, so error_model="auto" cannot use '
             'it. Name the model that it came from: "multiplicative" for a ratio of logs, or '
             '"additive".'
         )
-    tags = [ERROR_MODELS[name] for name in LAWS if name in ERROR_MODELS]
-    return [
-        LAWS[one.name] for one in tags if one.tried_by_auto and one.objection(*evidence) is None
-    ]
+    tags = [ERROR_MODELS[law.name] for law in LAWS.values()]
+    return [one.name for one in tags if one.tried_by_auto and one.objection(*evidence) is None]

@@ -1,4 +1,4 @@
-"""error_model="auto": each feature's law by two-fold cross-validation, refitting from the mode."""
+"""Chooses each feature's law. A later candidate must predict materially better than an earlier."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,67 +8,68 @@ from sklearn.utils import Bunch
 
 from ..._ranking import rank_models
 from ..._settings import Settings
-from ..._typing import Floats, Integers
-from ..model.cells import Cells
-from .feature import Peak, find_peak
+from ..._typing import Floats
+from .feature import ModeFit, fit_mode
 from .likelihood import Request
-from .mode import climb
-from .sample import Sample
+from .sample import Sample, kish_scaled
+
+# In log-likelihood for each subject. With two days of real recalls the free shape gains up to
+# 0.013, even where its tails are worse. On the densities of Roy and Sarkar it gains 0.024 or more.
+_MATERIAL_GAIN = 0.015
+# Where noise makes less than this share of the variance of a subject's mean, the data show the
+# density itself, and a gain that is smaller in proportion is enough.
+_NOISY = 0.3
+_CLEAR = 2.0  # standard errors
 
 
 @dataclass(frozen=True, eq=False)
 class Choice:
-    peak: Peak
-    scores: dict[str, Floats]  # by law: each subject's held-out log-likelihood under it
+    fit: ModeFit
+    scores: dict[str, Floats]  # by error model: each subject's held-out log-likelihood
 
 
 def choose_law(
     sample: Sample, requests: list[Request], settings: Settings, checkpoint: Callable[[int], None]
 ) -> Choice:
-    peaks = [find_peak(sample, request, settings, checkpoint) for request in requests]
-    if len(peaks) == 1:
-        return Choice(peaks[0], {})
+    fits = [fit_mode(sample, requests[0], settings, checkpoint)]
+    if len(requests) == 1:
+        return Choice(fits[0], {})
+    # One round comes close enough to the mode to rule most candidates out.
+    fits += [fit_mode(sample, request, settings, checkpoint, 1) for request in requests[1:]]
+    cells, n = fits[0].model.cells, len(sample.weights)
+    weights = kish_scaled(sample.weights * (np.bincount(cells.owners, minlength=n) > 0))
     # A cell that one law takes as merely low has a probability there, but a density elsewhere.
-    is_open = np.array([peak.model.cells.is_open for peak in peaks])
-    disputed = peaks[0].model.cells.owners[is_open.any(axis=0) & ~is_open.all(axis=0)]
-    halves = _split_in_two(sample, peaks[0].model.cells)
-    scores = np.array([held_out_scores(sample, peak, halves) for peak in peaks])
-    scores[:, disputed] = 0
-    best = peaks[np.argmax(scores @ sample.weights)]
-    return Choice(
-        best, {request.law.name: row for request, row in zip(requests, scores, strict=True)}
-    )
+    is_open = np.array([fit.model.cells.is_open for fit in fits])
+    is_fair = np.bincount(cells.owners, is_open.any(axis=0) & ~is_open.all(axis=0), n) == 0
+    scores = [is_fair * held_out_scores(sample, fit) for fit in fits]
+    material = _MATERIAL_GAIN * min(fits[0].model.look.noise_share / _NOISY, 1)
+
+    def beats(one: int, other: int, share: float = 1.0) -> bool:
+        gains = scores[one] - scores[other]
+        gain = np.average(gains, weights=weights)
+        error = np.sqrt(np.sum((weights * (gains - gain)) ** 2)) / weights.sum()
+        return bool(gain > share * max(material, _CLEAR * error))
+
+    best = 0
+    for at in range(1, len(fits)):
+        if beats(at, best, 0.5):
+            fits[at] = fit_mode(sample, requests[at], settings, checkpoint)
+            scores[at] = is_fair * held_out_scores(sample, fits[at])
+            best = at if beats(at, best) else best
+    by_name = {requests[at].law.name: scores[at] for at in [*range(len(fits)), best]}
+    return Choice(fits[best], by_name if len(by_name) > 1 else {})
 
 
-def _split_in_two(sample: Sample, cells: Cells) -> Integers:
-    """Splits each pair of like subjects at random. No other feature has a say in the order."""
-    n, members = len(sample.weights), np.unique(cells.owners)
-    sums = [np.bincount(cells.owners, terms, n) for terms in (cells.g * cells.days, cells.g**2)]
-    keys = np.array([sample.weights, sample.patterns, *sums, np.bincount(cells.owners, cells.g, n)])
-    flips = np.random.default_rng(0).integers(2, size=len(members) // 2 + 1).repeat(2)
-    halves, ranks = np.zeros(n, dtype=np.intp), np.arange(len(members))
-    halves[members[np.lexsort(keys[:, members].round(9))]] = (ranks + flips[ranks]) % 2
-    return halves
-
-
-def held_out_scores(sample: Sample, peak: Peak, halves: Integers) -> Floats:
-    """Each subject's log-likelihood at the mode of the half that it is not in."""
-    model, mode, n = peak.model, peak.mode, len(sample.weights)
-    scores, tables = np.zeros(n), model.tables
-    for half in (0, 1):
-        likelihood = model.likelihood(sample.weights * (halves != half))
-        theta, _ = climb(
-            likelihood, model.prior.precisions(mode.log_scales), mode.theta, mode.information / 2
-        )
-        tested = halves[tables.members] == half
-        scores[tables.members[tested]] = likelihood.evaluate(theta[None], True)[0][
-            0, tables.member_units[tested]
-        ]
-    cells, power = model.cells, model.form.law.power
-    measure = cells.log_measure(model.form.scale)
-    if 0 < power < 1:  # the kernels give the density of the root
-        measure += (cells.lower == cells.upper) * (np.log(power) + power * cells.g)
-    return scores + np.bincount(cells.owners, measure, n)
+def held_out_scores(sample: Sample, fit: ModeFit) -> Floats:
+    """Each subject's log-likelihood without its own influence on the mode, to first order."""
+    model, mode, n = fit.model, fit.mode, len(sample.weights)
+    slopes = mode.curvature.scores(model, mode.covariance_root(model.prior))
+    tables, cells = model.tables, model.cells
+    weights = sample.weights[tables.members] * tables.weight_scale
+    influence = weights * np.sum(slopes**2, axis=1)[tables.member_units]
+    scores = np.bincount(cells.owners, model.form.errors.log_measure(cells), n)
+    scores[tables.members] += mode.curvature.unit_logs[tables.member_units] - np.log1p(influence)
+    return scores
 
 
 def compare_laws(sample: Sample, scores: dict[str, Floats], chosen: str) -> Bunch:

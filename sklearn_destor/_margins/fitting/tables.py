@@ -12,36 +12,18 @@ from scipy.special import ndtr
 
 from ..._typing import Floats, Integers
 from ..kernels import kernels
-from ..model.cells import Cells
-from ..model.errors import wild_probabilities
-from ..model.scales import Law, Scale
-from .first_look import FirstLook
+from ..model.cells import CellRows, Cells
+from ..model.form import Form
+from ..model.frame import Quadrature
+from ..model.terms import FirstLook
 from .grid import NODE_BLOCK, Grid
 from .sample import Sample, kish_scaled
 
-# Rows per SD of the noise. They lose 0.13% of its variance, which is a third of a standard
+# Rows per SD of the noise. They lose 0.23% of its variance, which is a third of a standard
 # error for this many cells; larger samples get finer rows, in step with their errors.
-_ROWS_PER_SD, _ROWS_SUFFICE = 8, 100_000
-# A larger sample counts as this many subjects against the prior. Past it, the fit would chase the
-# model's own small approximations with ripples in the density, under too narrow a band.
-_MOST_EVIDENCE = 20_000
+_ROWS_PER_SD, _ROWS_SUFFICE = 6, 30_000
 _BAND_ERRORS, _BAND_MARGIN = 10, 0.5  # a unit's band: standard errors of its mean, and SDs more
 _UNBANDED = 96  # nodes, up to which bands would save little
-
-
-@dataclass(frozen=True, eq=False)
-class Rows:
-    lower: Floats  # at the law's power
-    upper: Floats
-    days: Integers
-    first: Integers  # the band of nodes
-    last: Integers
-    table: Floats | None = None  # the part without parameters: of known errors, or wild cells
-
-    def entries(self) -> tuple[Integers, Integers]:
-        """Where each row starts in the table, and each entry's node."""
-        starts = np.append(0, np.cumsum(self.last - self.first))
-        return starts, np.arange(starts[-1]) - np.repeat(starts[:-1] - self.first, np.diff(starts))
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +44,11 @@ class Units:
 @dataclass(frozen=True, eq=False)
 class Tables:
     grid: Grid
-    rows: Rows
+    rows: CellRows
     units: Units
-    pattern_shares: Floats
+    layers: Quadrature
+    n_days: float  # of the typical subject
+    unit_patterns: Integers
     members: Integers  # the subjects who have a cell
     member_units: Integers
     cell_rows: Integers  # -1 on a day without eating
@@ -75,17 +59,17 @@ class Tables:
         return np.bincount(self.member_units, weights[self.members]) * self.weight_scale
 
 
-def make_tables(sample: Sample, scale: Scale, cells: Cells, look: FirstLook, grid: Grid) -> Tables:
+def make_tables(sample: Sample, form: Form, cells: Cells, look: FirstLook, grid: Grid) -> Tables:
     members, owners = np.unique(cells.owners, return_inverse=True)
     weights = kish_scaled(sample.weights[members])
     fineness = _ROWS_PER_SD * max(1, weights[owners].sum() / _ROWS_SUFFICE) ** 0.25
     cells = replace(cells, owners=owners)
     histories, member_histories = None, np.zeros(len(members), dtype=np.intp)
-    if scale.law.has_zero_days:
+    if form.is_food:
         histories, member_histories = _histories(cells, len(sample.days.shares))
 
     cell_rows = np.full(len(owners), -1)
-    if scale.law.is_known:
+    if form.errors.has_known_sds:
         rows, member_rows = _known_rows(cells, weights, look.warp.to_g(grid.edges), fineness)
         cell_rows, listed = member_rows[owners], (np.arange(len(members)), member_rows)
         bands = rows.first[member_rows], rows.last[member_rows]
@@ -95,17 +79,31 @@ def make_tables(sample: Sample, scale: Scale, cells: Cells, look: FirstLook, gri
         places = _in_noise_sds(eaten.g - shifts, look, grid)
         rows, cell_rows[cells.eaten] = _rows(eaten, weights, places * fineness)
         listed = eaten.owners, cell_rows[cells.eaten]
-        bands = _bands(
-            eaten, places, _in_noise_sds(look.warp.to_g(grid.u), look, grid), len(members)
-        )
+        bands = _bands(eaten, places, _in_noise_sds(grid.g, look, grid), len(members))
 
-    shares = sample.population.shares
-    classes = sample.patterns[members] * (member_histories.max() + 1) + member_histories
-    units, member_units = _units(*listed, classes, bands, histories, len(shares))
-    if not scale.law.is_known:
-        rows = _for_kernels(_with_bands(rows, units, len(grid.u)), grid, scale.law)
-    scaling = min(weights.sum(), _MOST_EVIDENCE) / sample.weights[members].sum()
-    return Tables(grid, rows, units, shares, members, member_units, cell_rows, scaling)
+    patterns = sample.patterns[members]
+    classes = patterns * (member_histories.max() + 1) + member_histories
+    units, member_units = _units(*listed, classes, bands, histories, len(sample.basis))
+    if rows.table is None:
+        rows = form.errors.kernel_rows(_with_bands(rows, units, len(grid.u)), grid.g)
+    return Tables(
+        grid,
+        rows,
+        units,
+        form.layers,
+        typical_count(owners, weights),
+        patterns[_one_of_each(member_units)],
+        members,
+        member_units,
+        cell_rows,
+        min(weights.sum(), form.density.most_subjects) / sample.weights[members].sum(),
+    )
+
+
+def typical_count(owners: Integers, weights: Floats) -> float:
+    """The mean number of cells of a cell's subject."""
+    counts = np.bincount(owners, minlength=len(weights))
+    return float(np.average(counts, weights=weights * counts))
 
 
 def combined(*keys: np.ndarray) -> Integers:
@@ -140,30 +138,14 @@ def _in_noise_sds(g: Floats, look: FirstLook, grid: Grid) -> Floats:
     return np.clip(places + (g - inside) / np.where(g < inside, noise[0], noise[-1]), -1e9, 1e9)
 
 
-def _rows(cells: Cells, weights: Floats, places: Floats) -> tuple[Rows, Integers]:
+def _rows(cells: Cells, weights: Floats, places: Floats) -> tuple[CellRows, Integers]:
     kinds = np.isinf(cells.lower) + 2 * np.isinf(cells.upper)
     rows = combined(cells.days, kinds, np.floor(places))
     lower, upper = (
         _group_means(rows, end, weights[cells.owners]) for end in (cells.lower, cells.upper)
     )
     unset = np.zeros(len(lower), dtype=np.intp)
-    return Rows(lower, upper, cells.days[_one_of_each(rows)], unset, unset), rows
-
-
-def _for_kernels(rows: Rows, grid: Grid, law: Law) -> Rows:
-    """With the wild cells' table, and the ends at the law's power."""
-    starts, nodes = rows.entries()
-    if not law.is_log:
-        return replace(rows, table=np.zeros(len(nodes)))
-    ends = rows.lower, rows.upper
-    table = wild_probabilities(
-        *(np.repeat(end, np.diff(starts)) - np.log(grid.x)[nodes] for end in ends)
-    )
-    if not law.power:
-        return replace(rows, table=table)
-    lower, upper = (np.where(np.isinf(end), end, np.exp(law.power * end)) for end in ends)
-    table /= np.repeat(np.where(lower == upper, law.power * lower, 1), np.diff(starts))
-    return replace(rows, lower=lower, upper=upper, table=table)
+    return CellRows(lower, upper, cells.days[_one_of_each(rows)], unset, unset), rows
 
 
 def _bands(cells: Cells, places: Floats, nodes: Floats, n: int) -> tuple[Integers, Integers]:
@@ -184,7 +166,7 @@ def _blocks(nodes: Floats, low: Floats, high: Floats) -> tuple[Integers, Integer
     return first * NODE_BLOCK, last * NODE_BLOCK
 
 
-def _with_bands(rows: Rows, units: Units, n_nodes: int) -> Rows:
+def _with_bands(rows: CellRows, units: Units, n_nodes: int) -> CellRows:
     first, last = np.full(len(rows.lower), n_nodes), np.zeros(len(rows.lower), dtype=np.intp)
     np.minimum.at(first, units.rows, np.repeat(units.first, np.diff(units.starts)))
     np.maximum.at(last, units.rows, np.repeat(units.last, np.diff(units.starts)))
@@ -193,7 +175,7 @@ def _with_bands(rows: Rows, units: Units, n_nodes: int) -> Rows:
 
 def _known_rows(
     cells: Cells, weights: Floats, edges: Floats, fineness: float
-) -> tuple[Rows, Integers]:
+) -> tuple[CellRows, Integers]:
     """One row for all of a subject's cells, each entry averaged over its node's stretch of x."""
     n, exact, censored = len(weights), cells.take(~cells.is_open), cells.take(cells.is_open)
     precisions = np.bincount(exact.owners, exact.sds**-2.0, n) + 1e-12
@@ -223,7 +205,7 @@ def _known_rows(
     half = np.where(own[_one_of_each(rows)] > 0, np.inf, _BAND_ERRORS * np.sqrt(variances))
     first, last = _blocks(nodes, means - half, means + half)
     inside = (np.arange(len(nodes)) >= first[:, None]) & (np.arange(len(nodes)) < last[:, None])
-    return Rows(means, means, np.zeros_like(first), first, last, table[inside]), rows
+    return CellRows(means, means, np.zeros_like(first), first, last, table[inside]), rows
 
 
 def _histories(cells: Cells, n_kinds: int) -> tuple[Floats, Integers]:

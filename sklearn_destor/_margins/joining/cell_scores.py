@@ -4,15 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.special import ndtr, softmax
 
 from ..._replicates.weighting import weighted_quantile
 from ..._typing import Floats, Integers
-from ..fitting.feature import Peak
+from ..fitting.feature import ModeFit
 from ..fitting.sample import Sample
-from ..model import eating
-from ..model.errors import LOG_ROOT_TWO_PI
-from ..model.form import log_shape
+from ..model.eating import effect_points
+from ..model.errors.family import LOG_ROOT_TWO_PI
 from ..posterior.correlation import hermite
 from ..posterior.groups import find_groups
 from ..posterior.masses import normal_scores
@@ -36,24 +34,26 @@ class CellScores:
     slopes: Floats | None  # (rows,): of the subject's sum of scores, on a known error's score
 
 
-def cell_scores(sample: Sample, peak: Peak) -> CellScores:
-    model, margin = peak.model, peak.margin()
+def cell_scores(sample: Sample, fit: ModeFit) -> CellScores:
+    model, margin = fit.model, fit.margin()
     form, cells, tables = model.form, model.cells, model.tables
     effects, shares = margin.effects(sample.basis), sample.population.shares
     most = _MOST_FOOD_GROUPS if form.is_food else _MOST_GROUPS
     groups = find_groups(effects, sample.basis, shares, most, _TOLERANCE)
-    on_eating, on_zero = _prior_moments(peak, groups.basis)
+    on_eating, on_zero = _prior_moments(fit, groups.basis)
 
     starts, nodes = tables.rows.entries()
-    entries = model.likelihood(sample.weights).error_table(peak.mode.theta)
-    table = sparse.csr_array((entries, nodes, starts), shape=(len(starts) - 1, len(tables.grid.u)))
+    entries = model.likelihood(sample.weights).error_table(fit.mode.theta)
+    columns = (nodes[:, None] * form.n_layers + np.arange(form.n_layers)).ravel()
+    shape = len(starts) - 1, len(on_eating)
+    table = sparse.csr_array((entries.ravel(), columns, starts * form.n_layers), shape=shape)
     moments = (table @ on_eating.reshape(len(on_eating), -1)).reshape(-1, *on_zero.shape)
     moments = np.concatenate([moments, on_zero[None]])  # a day without eating has row -1
     moments = moments[..., 1:] / np.maximum(moments[..., :1], 1e-300)
     patterns, weights = sample.patterns[cells.owners], sample.weights[cells.owners]
     expected = moments[tables.cell_rows, groups.members[patterns]]
 
-    if form.law.is_known:
+    if form.errors.has_known_sds:
         sds = np.bincount(cells.owners, cells.sds**-2.0)[cells.owners] ** -0.5
         levels = np.linspace(0, 1, _RELIABILITY_GROUPS + 1)[1:-1]
         classes = np.searchsorted(weighted_quantile(sds, levels, weights), sds)
@@ -77,7 +77,7 @@ def cell_scores(sample: Sample, peak: Peak) -> CellScores:
         return result
 
     slopes = None
-    if form.law.is_known:
+    if form.errors.has_known_sds:
         # A subject's cells share one row, that of their precision-weighted mean.
         errors = (tables.rows.lower[tables.cell_rows] - expected[:, N_TERMS]) / sds
         counts = np.bincount(cells.owners)[cells.owners]
@@ -100,35 +100,32 @@ def _clear_share(
     return np.maximum(squares - _CLEAR**2 * variances, 0) / np.maximum(squares, 1e-300)
 
 
-def _prior_moments(peak: Peak, basis: Floats) -> tuple[Floats, Floats]:
-    """The prior's mass times 1, each Hermite term of z, and g(x). By node and group for a day
-    with a value, and by group for a day without eating."""
-    form, grid, parameters = peak.model.form, peak.model.tables.grid, peak.margin().parameters
-    level, log_spread = (basis @ parameters[name].T for name in ("level", "log_spread"))
-    z = (grid.u - level) * np.exp(-log_spread)
-    masses = softmax(
-        log_shape(parameters, z.reshape(1, -1)).reshape(z.shape) + grid.log_widths, axis=1
-    )
-    g = form.warp.to_g(grid.u)
-    if not form.is_food:
-        moments = np.concatenate([_hermite_masses(masses), (masses * g)[None]])
-        return moments.T, np.zeros((len(basis), len(moments)))
+def _prior_moments(fit: ModeFit, basis: Floats) -> tuple[Floats, Floats]:
+    """The prior's mass times 1, each Hermite term of z, and the node's g. They are by node and
+    layer, and by group, for a day with a value; and by group for a day without eating."""
+    form, grid, margin = fit.model.form, fit.model.tables.grid, fit.margin()
+    parameters, eating = margin.parameters, form.eating
+    z, masses = (part[0] for part in margin.at_nodes(basis, grid.u, grid.log_widths))
+    x = form.errors.true_values(parameters, grid.u)[0].T + np.zeros((len(basis), 1, 1))
+    shares, never = form.errors.layer_shares(parameters, basis)[0, :, None], np.zeros(len(basis))
+    if eating:
+        (effects, shares), never = effect_points(2), eating.never_shares(parameters, basis)[0]
+        chance = np.repeat(basis @ parameters["chance"][0], len(grid.u))
+        habits = eating.habits(parameters, z.reshape(1, -1), chance, effects)
+        frequencies = eating.log_frequency(parameters, form.errors.day_shifts(parameters), habits)
+        x = x + frequencies.reshape(*z.shape, -1)
 
-    v, weights = eating.effect_points(2)
-    chance = np.repeat(basis @ parameters["chance"][0], len(g))
-    habits = eating.habits(parameters, z.reshape(1, -1), chance, v)
-    frequencies = eating.log_frequency(form, parameters, habits).reshape(*z.shape, -1)
-    order = np.argsort((g[:, None] + frequencies).reshape(len(basis), -1), axis=1)
-    never = form.never_share(parameters)[0]
-    lattice = np.take_along_axis((masses[..., None] * weights).reshape(order.shape), order, axis=1)
-    moments = _hermite_masses(np.column_stack([np.full(len(basis), never), (1 - never) * lattice]))
+    order = np.argsort(x.reshape(len(basis), -1), axis=1, kind="stable")
+    lattice = np.take_along_axis((masses[..., None] * shares).reshape(order.shape), order, axis=1)
+    moments = _hermite_masses(np.column_stack([never, (1 - never[:, None]) * lattice]))
     eaters = np.take_along_axis(moments[..., 1:], np.argsort(order, axis=1)[None], axis=2)
+    if not eating:
+        eaters = np.concatenate([eaters, eaters[:1] * grid.g.repeat(form.n_layers)])
+        return eaters.T, np.zeros((len(basis), len(eaters)))
     chances = (
-        ndtr(habits[0, ..., None] + eating.day_effects(form, parameters)[0]) @ form.days.shares
+        eating.chances(habits[0, ..., None] + eating.day_effects(parameters)[0]) @ form.days.shares
     )
-    on_eating = np.sum(
-        (eaters * chances.reshape(order.shape)).reshape(-1, *frequencies.shape), axis=3
-    )
+    on_eating = np.sum((eaters * chances.reshape(order.shape)).reshape(-1, *x.shape), axis=3)
     return on_eating.T, (moments.sum(axis=2) - on_eating.sum(axis=2)).T
 
 

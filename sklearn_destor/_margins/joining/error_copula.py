@@ -8,9 +8,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..._typing import Floats, Integers
-from ..fitting.feature import Peak
+from ..fitting.feature import ModeFit
 from ..fitting.sample import Sample
-from ..model.errors import ErrorCurves, day_shifts
+from ..posterior.noise import Days, simulate_cells
 from .copula import Copula, positive_definite
 from .multipliers import gathering
 
@@ -19,31 +19,29 @@ _SIMULATED = 2000
 _LEAST_EIGENVALUE = 0.01
 
 
-def fit_error_copula(sample: Sample, peaks: list[Peak], copula: Copula) -> Floats:
+def fit_error_copula(sample: Sample, fits: list[ModeFit], copula: Copula) -> Floats:
     """The errors of a food, and known ones, are independent of the rest."""
-    laws = [peak.model.form.law for peak in peaks]
-    linked = np.flatnonzero([not (law.has_zero_days or law.is_known) for law in laws])
-    result = np.eye(len(peaks))
+    forms = [fit.model.form for fit in fits]
+    linked = np.flatnonzero([not (form.is_food or form.errors.has_known_sds) for form in forms])
+    result = np.eye(len(fits))
     if len(linked) < 2:
         return result
     rng, data, block = np.random.default_rng(0), sample.data, np.ix_(linked, linked)
-    peaks = [peaks[at] for at in linked]
+    fits = [fits[at] for at in linked]
     chosen = sample.typical & (data.counts > 1)
     chosen &= rng.random(len(chosen)) * data.counts[chosen].sum() < _MOST_ROWS
     rows = np.flatnonzero(chosen[data.owners])
     if len(rows):
-        values = np.column_stack([_shifted(peak, len(data.values))[rows] for peak in peaks])
+        values = np.column_stack([_shifted(fit, len(data.values))[rows] for fit in fits])
         owners = np.unique(data.owners[rows], return_inverse=True)[1]
         observed = _correlation_within(_rank_scores(values), owners, sample.weights[chosen])
-        result[block] = observed + _attenuation(
-            sample, peaks, copula.estimate[block], observed, rng
-        )
+        result[block] = observed + _attenuation(sample, fits, copula.estimate[block], observed, rng)
     return positive_definite(np.where(copula.assumed, copula.estimate, result), _LEAST_EIGENVALUE)
 
 
-def _shifted(peak: Peak, n_rows: int) -> Floats:
-    cells, g = peak.model.cells, np.full(n_rows, np.nan)
-    shifts = day_shifts(peak.model.form, peak.margin().parameters)[0]
+def _shifted(fit: ModeFit, n_rows: int) -> Floats:
+    cells, g = fit.model.cells, np.full(n_rows, np.nan)
+    shifts = fit.model.form.errors.day_shifts(fit.margin().parameters)[0]
     g[cells.rows] = cells.g - shifts[cells.days] * ~cells.is_open
     return g
 
@@ -77,24 +75,20 @@ def _correlation_within(values: Floats, owners: Integers, weights: Floats) -> Fl
 
 
 def _attenuation(
-    sample: Sample, peaks: list[Peak], of_x: Floats, of_errors: Floats, rng: np.random.Generator
+    sample: Sample, fits: list[ModeFit], of_x: Floats, of_errors: Floats, rng: np.random.Generator
 ) -> Floats:
     owners, ones = np.repeat(np.arange(_SIMULATED), 2), np.ones(_SIMULATED)
     z, e = (
-        rng.standard_normal((size, len(peaks)))
+        rng.standard_normal((size, len(fits)))
         @ np.linalg.cholesky(positive_definite(matrix, _LEAST_EIGENVALUE)).T
         for size, matrix in ((_SIMULATED, of_x), (len(owners), of_errors))
     )
     patterns, values = sample.population.patterns_at(rng.random(_SIMULATED)), np.empty_like(e)
-    for at, peak in enumerate(peaks):
-        form, margin = peak.model.form, peak.margin()
-        groups = margin.groups(sample.basis, sample.population.shares)
-        g = form.scale.to_g(
-            margin.apart(groups).values_at_scores(groups.members[patterns], z[:, at])
-        )[owners]
-        values[:, at] = g + ErrorCurves(form, margin.parameters).at(form.warp.to_u(g)).gaps(
-            form.law, e[:, at]
-        )
+    for at, fit in enumerate(fits):
+        margin = fit.margin()
+        groups = margin.groups(sample.basis, sample.population.shares).of(patterns)
+        x = margin.apart(groups).values_at_scores(groups.members, z[:, at])
+        values[:, at] = simulate_cells(margin, x, groups, Days(owners, 0 * owners, e[:, at]), rng)
     return _correlation_within(e, owners, ones) - _correlation_within(
         _rank_scores(values), owners, ones
     )

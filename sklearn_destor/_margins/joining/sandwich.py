@@ -10,20 +10,19 @@ from scipy import sparse
 
 from ..._typing import Floats
 from ..fitting.chains import Draws
-from ..fitting.coordinates import Coordinates
-from ..fitting.feature import Peak
+from ..fitting.feature import ModeFit
 from ..fitting.sample import Sample
 from .multipliers import Multipliers
 
 _METRIC_DRAWS = 5  # the worth of the sampler's metric, which decides only if draws are very few
 _LEAST_VARIANCE = 1e-3  # in that metric
-_STEEPEST = 3.5  # a gradient, in SDs. A steeper one comes from a wall, and would overshoot
-_WALL = 3.5  # in gaps from the median log-likelihood to its decile; a chi-square passes it rarely
+_STEEPEST = 3.5  # a gradient, in SDs. A step along a steeper one would overshoot
+_UNLIKELY = 3.5  # in gaps from the median log-likelihood to its decile; rare for a chi-square
 _LEAST_SPREAD = 1e-8  # of the covariates' basis, below which a direction repeats the others
 
 
 def design_based_draws(
-    sample: Sample, peak: Peak, coordinates: Coordinates, draws: Draws, multipliers: Multipliers
+    sample: Sample, fit: ModeFit, draws: Draws, multipliers: Multipliers
 ) -> Floats:
     """(draws, theta)."""
     y, gradients = (part.reshape(-1, part.shape[2]) for part in (draws.y, draws.gradients))
@@ -31,30 +30,35 @@ def design_based_draws(
     root = draws.factor @ _covariance_root(
         np.linalg.solve(draws.factor, (y - centre).T).T, gradients @ draws.factor
     )
-    slopes = coordinates.jacobian(centre) @ root
-    shares, axes = np.linalg.eigh(slopes.T @ peak.mode.information @ slopes)
+    coordinates = draws.coordinates
+    slopes = coordinates.jacobian(centre) @ root if coordinates else root
+    shares, axes = np.linalg.eigh(slopes.T @ fit.mode.information @ slopes)
     root, slopes = root @ axes, slopes @ axes / np.sqrt(np.maximum(shares, 1))
 
-    tables = peak.model.tables
+    tables = fit.model.tables
     weighting = sparse.csr_array(
         (
             sample.weights[tables.members] * tables.weight_scale,
             (tables.members, tables.member_units),
         ),
-        shape=(len(sample.weights), len(peak.mode.scores)),
+        shape=(len(sample.weights), len(tables.unit_patterns)),
     )
-    sampling = multipliers.errors(multipliers.through(weighting, peak.mode.scores) @ slopes)
+    scores = fit.mode.curvature.scores(fit.model, slopes)
+    sampling = multipliers.errors(multipliers.through(weighting, scores))
     # A step along the gradient, not towards the centre, keeps what is not normal in the draws.
     removed = np.clip(gradients @ root, -_STEEPEST, _STEEPEST) * (
         1 - np.sqrt(1 - np.clip(shares, 0, 1))
     )
-    theta = coordinates.to_theta(y + (removed + sampling) @ root.T)
-    # A straight step can end in a wall, where a tail fills with people whom nobody saw. Such a
-    # draw stays where the chain had it.
-    logs = np.nan_to_num(peak.model.likelihood(sample.weights).evaluate(theta)[0], nan=-1e300)
+    shifted = y + (removed + sampling) @ root.T
+    if coordinates is None:
+        return shifted
+    # The posterior is far from normal, or no chain would have run. A straight step can then end
+    # where the likelihood is very low. Such a draw stays where the chain had it.
+    theta = coordinates.to_theta(shifted)
+    logs = np.nan_to_num(fit.model.likelihood(sample.weights).values(theta), nan=-1e300)
     decile, median = np.quantile(logs, [0.1, 0.5])
-    is_walled = logs < median - _WALL * (median - decile)
-    theta[is_walled] = coordinates.to_theta(y[is_walled])
+    is_unlikely = logs < median - _UNLIKELY * (median - decile)
+    theta[is_unlikely] = coordinates.to_theta(y[is_unlikely])
     return theta
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ..._replicates.container import AT_LEAST, AT_MOST, Replicates
 from ..._replicates.rounding import is_zero
 from ..._typing import Floats, Integers
-from .scales import Scale
+from .scales import CellScale
 
 # A chain amplifies the last bit of its data. Without rounding, a seeded fit in grams would differ,
 # by Monte Carlo error, from the same fit in milligrams.
@@ -37,11 +37,28 @@ class Cells:
     def take(self, chosen: Any) -> Self:
         return type(self)(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
-    def log_measure(self, scale: Scale) -> Floats:
+    def log_measure(self, scale: CellScale) -> Floats:
         """What turns the log density of g(w), or the log probability of a rounded value, into the
         log density of w. A cell that is censored, low or not eaten keeps its probability."""
         measure = -np.log(scale.step) if scale.step else scale.log_slope(self.g)
         return np.where(self.eaten & ~self.is_open, measure, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class CellRows:
+    """The rows of the kernels' table P[row, node]. Cells that are nearly equal share a row."""
+
+    lower: Floats
+    upper: Floats
+    days: Integers
+    first: Integers  # the band of nodes
+    last: Integers
+    table: Floats | None = None  # any part that has no parameters
+
+    def entries(self) -> tuple[Integers, Integers]:
+        """Where each row starts in the table, and each entry's node."""
+        starts = np.append(0, np.cumsum(self.last - self.first))
+        return starts, np.arange(starts[-1]) - np.repeat(starts[:-1] - self.first, np.diff(starts))
 
 
 def coarsened(values: Any) -> Floats:
@@ -49,11 +66,11 @@ def coarsened(values: Any) -> Floats:
         return np.round(np.divide(values, _GRAIN)) * _GRAIN
 
 
-def read_cells(data: Replicates, feature: int, scale: Scale, days: Integers) -> Cells:
+def read_cells(data: Replicates, feature: int, scale: CellScale, days: Integers) -> Cells:
     """`days` holds each row's kind."""
     rows = np.flatnonzero(~np.isnan(data.values[:, feature]))
     w = data.values[rows, feature]
-    least = scale.low if scale.law.is_log else -np.inf
+    least = scale.least
     g = coarsened(scale.to_g(np.maximum(w, least)))
     lower, upper = g.copy(), g.copy()
     if scale.step:
@@ -65,9 +82,8 @@ def read_cells(data: Replicates, feature: int, scale: Scale, days: Integers) -> 
     if data.states is not None:
         lower[data.states[rows, feature] == AT_MOST] = -np.inf
         upper[data.states[rows, feature] == AT_LEAST] = np.inf
-    eaten = ~is_zero(w) if scale.law.has_zero_days else np.ones(len(w), dtype=bool)
+    eaten = ~is_zero(w) if scale.has_zero_days else np.ones(len(w), dtype=bool)
     sds = np.broadcast_to(np.nan, len(w))
-    if scale.law.is_known:
-        assert data.error_sds is not None
+    if data.error_sds is not None:
         sds = np.maximum(coarsened(data.error_sds[rows, feature] / scale.unit), _LEAST_SD)
     return Cells(rows, data.owners[rows], days[rows], eaten, g, lower, upper, sds)

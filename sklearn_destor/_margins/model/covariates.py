@@ -1,7 +1,7 @@
 """The terms through which covariates act: levels, smooth curves, and their interactions."""
 
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,14 +16,17 @@ from .days import level_codes
 
 _CURVE_CELLS = 16  # the narrowest then holds 1% of the population: about a year of age
 _ANCHORS = 9  # quantiles that shape a curve's axis; more would trace the sample's noise
-_INTERACTING_LEVELS = 8  # past this a curve for each level costs more than it can show
+# A covariate of up to this many levels gives each level a whole curve, and a spread for each cell.
+FEW_LEVELS = 8
+_MOST_BENDS = 250  # over all the curves of a covariate with more levels
+_MOST_CELLS = 1200  # of two covariates' levels, past which a fit would take minutes
 _MOST_LEVELS = 100
 
 
-class Term(NamedTuple):
-    kind: str  # "main", "curve" or "interaction"
+class Effect(NamedTuple):
+    kind: str  # "levels", "line", "curve", "interaction", or "cells" for that of many levels
     columns: Floats  # (n, k). With standard normal factors their sum has a variance near 1
-    ranks: Integers  # (k,): how many bends each column has
+    bends: Integers  # (k,): how many bends each column has
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,23 +36,36 @@ class Covariates:
 
     levels: dict[Any, list[Any]]
     anchors: dict[Any, Floats]
+    most_interacting: int = FEW_LEVELS  # levels. Format version 2 had this default
 
-    def terms(self, traits: Traits) -> list[Term]:
+    def effects(self, traits: Traits) -> list[Effect]:
         factors = [_contrasts(traits[key], levels, key) for key, levels in self.levels.items()]
         curves = [_curve(traits[key], anchors) for key, anchors in self.anchors.items()]
-        terms = factors + [term for pair in curves for term in pair]
-        few = [term.columns for term in factors if term.columns.shape[1] < _INTERACTING_LEVELS]
-        for first, second in combinations(few, 2):
-            terms.append(_interaction(first, second, np.zeros(second.shape[1], dtype=np.intp)))
-        for contrasts in few:
-            for line, bends in curves:
-                columns = np.hstack([line.columns[:, 1:], bends.columns])
-                terms.append(_interaction(contrasts, columns, np.r_[0, bends.ranks]))
-        return [term for term in terms if term.ranks.size]
+        effects = factors + [effect for pair in curves for effect in pair]
+        factors = [one for one in factors if 0 < len(one.bends) < self.most_interacting]
+        for first, second in combinations(factors, 2):
+            if len(first.bends) * len(second.bends) <= _MOST_CELLS:
+                effects.append(_interaction(first, second))
+        for factor, (line, bends) in product(factors, curves):
+            count = _MOST_BENDS // len(factor.bends)
+            columns = np.hstack([line.columns[:, 1:], bends.columns[:, :count]])
+            effects.append(
+                _interaction(factor, Effect("curve", columns, np.r_[0, bends.bends[:count]]))
+            )
+        return [effect for effect in effects if effect.bends.size]
+
+    def notes(self) -> list[str]:
+        return [
+            f"Covariates {first!r} and {second!r} have too many levels to interact, "
+            "so each has the same effect at every level of the other. Merge some levels if a table "
+            "will cross them."
+            for (first, one), (second, other) in combinations(self.levels.items(), 2)
+            if (len(one) - 1) * (len(other) - 1) > _MOST_CELLS
+        ]
 
     def basis(self, traits: Traits, n: int) -> Floats:
-        """(n, 1 + effects): a constant, and then every term's columns."""
-        return np.hstack([np.ones((n, 1)), *(term.columns for term in self.terms(traits))])
+        """(n, 1 + effects): a constant, and then every effect's columns."""
+        return np.hstack([np.ones((n, 1)), *(one.columns for one in self.effects(traits))])
 
     def distinct(self, traits: Traits) -> tuple[Integers, Integers]:
         """One subject for each combination of covariates, and every subject's combination."""
@@ -78,7 +94,7 @@ def find_covariates(traits: Traits, weights: Floats) -> Covariates:
                 f"Covariate {key!r} has {len(levels[key])} levels, but at most {_MOST_LEVELS} "
                 "are supported. Merge levels, or convert it to numbers for a smooth curve."
             )
-    return Covariates(levels, anchors)
+    return Covariates(levels, anchors, _MOST_LEVELS)
 
 
 def even_places(count: int) -> tuple[Floats, Floats]:
@@ -94,12 +110,12 @@ def _anchors(values: Floats, weights: Floats) -> Floats:
     return np.column_stack([distinct, (places - places[0]) / np.ptp(places)])
 
 
-def _contrasts(trait: np.ndarray, levels: list[Any], key: Any) -> Term:
+def _contrasts(trait: np.ndarray, levels: list[Any], key: Any) -> Effect:
     columns = helmert(len(levels)).T[level_codes(trait, levels, f"Covariate {key!r}")]
-    return Term("main", columns, np.zeros(len(levels) - 1, dtype=np.intp))
+    return Effect("levels", columns, np.zeros(len(levels) - 1, dtype=np.intp))
 
 
-def _curve(values: Floats, anchors: Floats) -> tuple[Term, Term]:
+def _curve(values: Floats, anchors: Floats) -> tuple[Effect, Effect]:
     """Straight lines in the value and along the axis, then the bends. Both are level beyond the
     fitted range."""
     low, high = anchors[[0, -1], 0]
@@ -110,11 +126,19 @@ def _curve(values: Floats, anchors: Floats) -> tuple[Term, Term]:
     modes = splines.random_walk(size, 1, 1, np.ones(size))[:, 1:]  # the first is nearly a line
     bends = splines.basis(places, _CURVE_CELLS) @ modes / np.sqrt(np.sum(modes**2) / size)
     return (
-        Term("main", lines, np.zeros(2, dtype=np.intp)),
-        Term("curve", bends, np.arange(1, size - 1)),
+        Effect("line", lines, np.zeros(2, dtype=np.intp)),
+        Effect("curve", bends, np.arange(1, size - 1)),
     )
 
 
-def _interaction(contrasts: Floats, columns: Floats, ranks: Integers) -> Term:
-    products = (contrasts[:, :, None] * columns[:, None, :]).reshape(len(columns), -1)
-    return Term("interaction", products, np.tile(ranks, contrasts.shape[1]))
+def _interaction(factor: Effect, other: Effect) -> Effect:
+    products = factor.columns[:, :, None] * other.columns[:, None, :]
+    most = max(len(one.bends) for one in (factor, other) if one.kind == "levels")
+    kind = "interaction" if most < FEW_LEVELS else "cells"
+    return Effect(
+        kind, products.reshape(len(products), -1), np.tile(other.bends, len(factor.bends))
+    )
+
+
+Term = Effect  # TEMP
+Covariates.terms = Covariates.effects  # TEMP

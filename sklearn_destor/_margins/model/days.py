@@ -17,7 +17,7 @@ _MOST_KINDS = 256  # each kind has rows of its own in every table
 
 
 @dataclass(frozen=True, eq=False)
-class Days:
+class DayKinds:
     levels: dict[Any, list[Any]]
     references: dict[Any, Floats]  # each level's share among the days that x describes
 
@@ -45,7 +45,7 @@ class Days:
         return kinds
 
 
-def find_days(data: Replicates, references: Mapping[Any, Any]) -> Days:
+def find_days(data: Replicates, references: Mapping[Any, Any]) -> DayKinds:
     levels = {key: sorted(set(data.row_traits[key].tolist())) for key in references}
     shares = {key: reference_shares(key, references[key], levels[key]) for key in references}
     if (count := prod(map(len, levels.values()))) > _MOST_KINDS:
@@ -53,7 +53,7 @@ def find_days(data: Replicates, references: Mapping[Any, Any]) -> Days:
             f"The levels of nuisance_columns {list(levels)} make {count} kinds of day, but at "
             f"most {_MOST_KINDS} are supported. Merge some levels, or drop a column."
         )
-    return Days(levels, shares)
+    return DayKinds(levels, shares)
 
 
 def level_codes(trait: np.ndarray, levels: list[Any], title: str) -> Integers:
@@ -66,3 +66,6 @@ def level_codes(trait: np.ndarray, levels: list[Any], title: str) -> Integers:
             f"{title} has the level {error.args[0]!r}, which the fit did not see. Its levels "
             f"were {levels}: recode those rows, or leave them out."
         ) from None
+
+
+Days = DayKinds  # TEMP

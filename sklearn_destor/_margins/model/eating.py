@@ -1,28 +1,128 @@
-"""How often a food is eaten.
+"""A food's zero part: how often it is eaten, and by whom never.
 
 A person whose amounts have the score z has the index m = chance_curve(z) + chance, and a standard
-normal effect v of their own. On a day they eat with probability Phi(h + gain * day's effect),
-where h = gain m + sigma v and gain = sqrt(1 + sigma^2). So Phi(m) is the mean chance at m.
+normal effect of their own. Their habit is h = gain m + sigma * effect, where gain = sqrt(1 +
+sigma^2), and on a day they eat with the log odds 1.7 (h + gain * day's effect). The factors make m
+about the probit of the mean chance, whatever sigma is.
 """
 
+from typing import Any, ClassVar
+
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import expit, ndtr, ndtri
 
 from ..._typing import Arrays, Floats
+from ..kernels import kernels
 from . import splines
-from .errors import day_shifts
-from .form import Form
+from .densities import LEVEL_EFFECTS
+from .frame import Frame, Quadrature, even_points
+from .terms import (
+    BY_DAY,
+    BY_PATTERN,
+    NUMBER,
+    SPLINE_IN_Z,
+    Piece,
+    PriorInputs,
+    Term,
+    TermPrior,
+    covariate_pieces,
+    normal,
+)
 
-INDEX_REACH = 5.4  # as in _kernels/margin/frequency.pxi
-_EFFECT_REACH = 4.5  # leaves out 7e-6 of the people
+INDEX_REACH, _LOGIT_PER_HABIT = 5.4, 1.7  # as in _kernels/margin/eating.pxi
+EFFECT_REACH = 4.5  # leaves out 7e-6 of the people
 _FEWEST_POINTS, _MOST_POINTS = 20, 128
 
+_CHANCE_SD, _SLOPE_SD, _BEND_SD, _DAY_SD = 1.5, 0.3, 0.05, 1.0  # on the probit scale
+_LOG_SIGMA = -0.3, 0.5  # the mean and SD over foods that were recorded on many days
+# Two days cannot tell people who never eat a food from people who seldom do. This prior of the
+# former's log odds was set on people with seven or more recorded days.
+_NEVER = -5.0, 1.0
+_NEVER_EFFECTS = {
+    "levels": 0.5
+}  # along a number, two days cannot part it from the chance of eating
+# Nobody in a level is taken ever to eat if none was seen to, though this many would have been at
+# the others' rate.
+_MISSED_EATERS = 5
+_NOBODY = 20.0  # added to such a level's log odds
 
-def effect_points(n_days: float) -> tuple[Floats, Floats]:
-    """Points and weights for v. More days say more about it, and need closer points."""
+
+def effect_points(n_days: float) -> Quadrature:
+    """For a person's own effect. More days say more about it, and need closer points."""
     count = np.clip(round(_FEWEST_POINTS * np.sqrt(n_days / 2)), _FEWEST_POINTS, _MOST_POINTS)
-    points = np.linspace(-_EFFECT_REACH, _EFFECT_REACH, count)
-    return points, np.exp(-(points**2) / 2) / np.exp(-(points**2) / 2).sum()
+    return even_points(EFFECT_REACH, count)
+
+
+class Eating:
+    # The nodes of the amount, and the points of a person's effect, on which x is tabulated.
+    lattice: ClassVar[tuple[int, int]] = 48, 19
+
+    def __init__(self, frame: Frame) -> None:
+        self.frame = frame
+
+    @property
+    def terms(self) -> list[Term]:
+        n_days = BY_DAY.size(self.frame)
+        return [
+            Term("chance_curve", SPLINE_IN_Z, self._curve_prior),
+            Term("chance", BY_PATTERN, _chance_prior),
+            Term("day_chance", BY_DAY, lambda inputs: normal(0, np.full(n_days, _DAY_SD))),
+            Term("log_sigma", NUMBER, lambda inputs: normal(*_LOG_SIGMA, curved=[0])),
+            Term("never", BY_PATTERN, _never_prior),
+        ]
+
+    def kernel(self, predictors: "kernels.Predictors", tables: Any) -> "kernels.Eating":
+        spline = self.frame.n_cells, splines.REACH
+        return kernels.Eating(predictors, tables, spline, effect_points(tables.n_days))
+
+    def chances(self, h: Floats) -> Floats:
+        """A probit would have too many people who hardly ever eat, as real diaries show."""
+        return expit(_LOGIT_PER_HABIT * h)
+
+    def never_shares(self, parameters: Arrays, basis: Floats) -> Floats:
+        """(k, patterns)."""
+        odds = parameters["never"] @ basis[:, : parameters["never"].shape[1]].T
+        return self.frame.most_never * expit(odds)
+
+    def habits(self, parameters: Arrays, z: Floats, chance: Floats, effects: Floats) -> Floats:
+        """h. `z` and `chance` broadcast to (k, n), and `effects` to (k, n, j)."""
+        sigma, gain = sigma_and_gain(parameters)
+        index = splines.evaluate(parameters["chance_curve"], z) + chance
+        mean = gain * np.clip(index, -INDEX_REACH, INDEX_REACH)
+        return mean[..., None] + sigma[..., None] * effects
+
+    def day_effects(self, parameters: Arrays) -> Floats:
+        """(k, kinds), to add to h."""
+        return sigma_and_gain(parameters)[1] * (parameters["day_chance"] @ self.frame.days.design.T)
+
+    def log_frequency(self, parameters: Arrays, day_shifts: Floats, h: Floats) -> Floats:
+        """log(x / amount) at (k, ...) habits, for these (k, kinds) shifts of the log amount."""
+        shape, shares = (-1,) + (1,) * (h.ndim - 1), self.frame.days.shares
+        effects, weights = self.day_effects(parameters), shares * np.exp(day_shifts)
+        frequency = sum(
+            weights[:, kind].reshape(shape) * self.chances(h + effects[:, kind].reshape(shape))
+            for kind in np.flatnonzero(shares)
+        )
+        return np.log(np.maximum(frequency, 1e-300))
+
+    def _curve_prior(self, inputs: PriorInputs) -> TermPrior:
+        line, bends = splines.line(self.frame.n_cells), splines.curve_modes(self.frame.n_cells, 2)
+        columns = [np.full(len(line), _CHANCE_SD), _SLOPE_SD * line, _BEND_SD * bends[:, :2]]
+        return TermPrior(0.0, [Piece(np.column_stack(columns))], curved=[1])
+
+
+class Version2Eating(Eating):
+    """As format version 2 has it: a probit, and one share of never-eaters. It is not fitted."""
+
+    lattice = 64, 36
+
+    def chances(self, h: Floats) -> Floats:
+        return ndtr(h)
+
+    @property
+    def terms(self) -> list[Term]:
+        *others, never = super().terms
+        return [*others, never._replace(basis=NUMBER)]
 
 
 def sigma_and_gain(parameters: Arrays) -> tuple[Floats, Floats]:
@@ -31,25 +131,27 @@ def sigma_and_gain(parameters: Arrays) -> tuple[Floats, Floats]:
     return sigma, np.hypot(1, sigma)
 
 
-def habits(parameters: Arrays, z: Floats, chance: Floats, v: Floats) -> Floats:
-    """h, for (k, ...) parameters. `z` and `chance` broadcast to (k, n), and `v` to (k, n, j)."""
-    sigma, gain = sigma_and_gain(parameters)
-    index = splines.evaluate(parameters["chance_curve"], z) + chance
-    return (gain * np.clip(index, -INDEX_REACH, INDEX_REACH))[..., None] + sigma[..., None] * v
+def _chance_prior(inputs: PriorInputs) -> TermPrior:
+    share = np.average(inputs.cells.eaten, weights=inputs.weights[inputs.cells.owners])
+    centre = inputs.constant * ndtri(np.clip(share, 0.001, 0.999))
+    return TermPrior(centre, covariate_pieces(inputs, LEVEL_EFFECTS))
 
 
-def day_effects(form: Form, parameters: Arrays) -> Floats:
-    """(k, kinds), to add to h."""
-    return sigma_and_gain(parameters)[1] * (parameters["day_chance"] @ form.days.design.T)
-
-
-def log_frequency(form: Form, parameters: Arrays, h: Floats) -> Floats:
-    """log(x / amount) at (k, ...) habits."""
-    shape = (-1,) + (1,) * (h.ndim - 1)
-    effects = day_effects(form, parameters)
-    weights = form.days.shares * np.exp(day_shifts(form, parameters))
-    frequency = sum(
-        weights[:, kind].reshape(shape) * ndtr(h + effects[:, kind].reshape(shape))
-        for kind in np.flatnonzero(form.days.shares)
-    )
-    return np.log(np.maximum(frequency, 1e-300))
+def _never_prior(inputs: PriorInputs) -> TermPrior:
+    cells, n_patterns = inputs.cells, len(inputs.basis)
+    ate = np.bincount(cells.owners, cells.eaten, len(inputs.weights)) > 0
+    people = np.bincount(inputs.patterns, inputs.weights > 0, n_patterns)
+    eaters = np.bincount(inputs.patterns, ate, n_patterns)
+    centre, first = _NEVER[0] * inputs.constant, 1
+    for effect in inputs.effects:
+        own = slice(first, first := first + len(effect.bends))
+        if effect.kind != "levels":
+            continue
+        # The contrasts are orthonormal, so the coefficients of a level's indicator are its row.
+        rows, codes = np.unique(inputs.basis[:, own], axis=0, return_inverse=True)
+        seen, size = (np.bincount(codes.ravel(), count) for count in (eaters, people))
+        is_empty = (seen == 0) & (size * seen.sum() >= _MISSED_EATERS * size[seen > 0].sum())
+        centre[0] += _NOBODY * is_empty.sum() / (rows.shape[1] + 1)
+        centre[own] += _NOBODY * rows[is_empty].sum(axis=0)
+    constant = Piece(_NEVER[1] * inputs.constant[:, None])
+    return TermPrior(centre, [constant, *covariate_pieces(inputs, _NEVER_EFFECTS)], curved=[0])

@@ -4,9 +4,11 @@ from functools import cache
 
 import numpy as np
 
+from ..._settings import Settings
 from ..._typing import Floats, Integers
 
 REACH = 4.0  # in SDs: a curve levels off towards here, where the data run out
+_CELLS_PER_COMPONENT = 2.4  # the default's cells are then a third of an SD wide
 
 # From a cell's four B-spline coefficients to its cubic, lowest power first.
 _TO_POWERS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
@@ -69,6 +71,28 @@ def without_polynomials(columns: Floats, order: int, weights: Floats) -> Floats:
     root = np.sqrt(weights)[:, None]
     free = np.vander(np.linspace(-1, 1, len(columns)), order)
     return columns - free @ np.linalg.lstsq(root * free, root * columns)[0]
+
+
+def density_cells(settings: Settings) -> int:
+    return max(round(_CELLS_PER_COMPONENT * settings.n_components), 2)
+
+
+def population_weights(z: Floats) -> Floats:
+    return np.exp(-(z**2) / 2) + 1e-4
+
+
+@cache
+def curve_modes(n_cells: int, order: int) -> Floats:
+    """A `random_walk` for a spline in z."""
+    z = sites(n_cells)
+    return random_walk(len(z), order, z[1] - z[0], population_weights(z))
+
+
+def line(n_cells: int) -> Floats:
+    """Coefficients of a curve that is straight in z out to about three SDs, and then levels off."""
+    held = np.clip(sites(n_cells) / REACH, -0.99, 0.99)
+    z = REACH * held / np.sqrt(1 - held**2)
+    return z / (1 + (z / REACH) ** 4) ** 0.25
 
 
 def _locate(place: Floats, n_cells: int) -> tuple[Integers, Floats]:

@@ -1,26 +1,29 @@
 """Draws of one feature's parameters, and the distributions of x that they imply."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 from scipy.special import softmax
 
 from ..._typing import Arrays, Floats, Integers
 from ..kernels import kernels
-from ..model import eating, splines
-from ..model.errors import errors_at
-from ..model.form import FLATTENING, Form, curve_matrices
+from ..model import splines
+from ..model.eating import EFFECT_REACH, Eating, sigma_and_gain
+from ..model.form import Form, Predictor
+from ..model.frame import even_points
+from ..model.terms import BY_PATTERN
 from .groups import Groups, find_groups
-from .masses import N_CELLS, Axis, Masses
+from .masses import Axis, Masses
 
 # Merging patterns this many SDs apart moves a percentile by under a hundredth of an SD.
 TOLERANCE = 0.1
 _MOST_GROUPS, _MOST_FOOD_GROUPS = 32, 16
-_CHANCE_WEIGHT = 2.0  # a step on the probit scale moves log x about as much as two SDs of amount
-_AMOUNT_NODES = 64
-_HABIT_EFFECTS = np.linspace(-4.5, 4.5, 36)
+# About how many SDs of x a step in each of these predictors is worth.
+_EFFECT_WEIGHTS = {"log_spread": 1.0, "chance": 2.0, "variability": 0.3, "never": 0.2}
 _HABITS = np.linspace(-8, 6, 113)  # from once in many lifetimes to every day
+_MEAN_NODES = 32  # E[w] is smooth in u, and costly, so it is worked out at this many nodes
 _LEAST_TILT = 0.05  # of a group's share, which must stay positive
 
 
@@ -29,23 +32,29 @@ class Margin:
     form: Form
     draws: Floats  # (draws, parameters)
     mode: Floats  # (parameters,)
+    # Arrays with a row for each draw, which no covariate changes. They are made when first needed.
+    _tables: Arrays = field(default_factory=dict, repr=False)
 
     @cached_property
     def parameters(self) -> Arrays:
         return self.form.unpack(self.draws)
 
     def take(self, draws: Integers | list[int]) -> "Margin":
-        return replace(self, draws=self.draws[draws])
+        tables = {name: table[draws] for name, table in list(self._tables.items())}
+        return replace(self, draws=self.draws[draws], _tables=tables)
 
     def at_mode(self) -> "Margin":
-        return replace(self, draws=self.mode[None])
+        return Margin(self.form, self.mode[None], self.mode)
 
     def effects(self, basis: Floats) -> Floats:
         """How the patterns differ at the mode, in about SDs of x: (patterns, k)."""
         mode = self.form.unpack(self.mode)
-        columns = [mode["level"] * np.exp(-mode["log_spread"][0]), mode["log_spread"]]
-        if self.form.is_food:
-            columns.append(_CHANCE_WEIGHT * mode["chance"])
+        columns = [mode["level"] * np.exp(-mode["log_spread"][0])]
+        columns += [
+            weight * mode[name]
+            for name, weight in _EFFECT_WEIGHTS.items()
+            if len(mode.get(name, ())) == basis.shape[1]
+        ]
         return basis @ np.transpose(columns)
 
     def groups(self, basis: Floats, shares: Floats) -> Groups:
@@ -69,18 +78,31 @@ class Margin:
         log_spreads = self.parameters["log_spread"] @ basis.T
         return self._masses(basis, log_spreads, np.ones_like(log_spreads), apart=True)
 
+    def at_nodes(
+        self, basis: Floats, u: Floats, log_widths: Floats | float = 0.0
+    ) -> tuple[Floats, Floats]:
+        """z, and each pattern's share of people, at (n,) nodes: (draws, patterns, n) each."""
+        density, parameters = self.form.density, self.parameters
+        level, log_spread = (parameters[name] @ basis.T for name in ("level", "log_spread"))
+        positions, log_slopes = density.positions(parameters, u[None])
+        z = (positions[:, None] - level[..., None]) * np.exp(-log_spread[..., None])
+        logs = density.log_shape(parameters, z.reshape(len(z), -1)).reshape(z.shape)
+        return z, softmax(logs + log_slopes[:, None] + log_widths, axis=2)
+
+    def variance_ratios(self, groups: Groups) -> Floats:
+        """Each draw's within-subject over between-subject variance; NaN where it has none."""
+        form, u = self.form, _middles(self.form.even_edges(self.form.n_bins))
+        if form.is_food or (moments := form.errors.ratio_moments(self.parameters, u)) is None:
+            return np.full(len(self.draws), np.nan)
+        masses, (means, variances) = self.at_nodes(groups.basis, u)[1], moments
+        layers = form.errors.layer_shares(self.parameters, groups.basis)
+        mean, square, within = (
+            np.sum(layers * (masses @ part.mT), axis=2) for part in (means, means**2, variances)
+        )
+        return (within @ groups.shares) / ((square - mean**2) @ groups.shares)
+
     def variance_ratio(self, groups: Groups) -> float:
-        """At the mode, as `hold_ratio` in _kernels/margin/likelihood.pxi has it."""
-        form, mode = self.form, self.at_mode()
-        if form.is_food or form.law.is_known:
-            return np.nan
-        masses = mode.each(groups.basis).cells
-        u = form.reach[0] + (np.arange(N_CELLS) + 0.5) * np.ptp(form.reach) / N_CELLS
-        errors = errors_at(form, mode.parameters, u[None])
-        usual = form.warp.to_g(u) - form.law.is_log * errors.sd[0] ** 2 / 2
-        within = errors.variance[0]
-        between = np.sum(masses * (usual - (masses @ usual)[:, None]) ** 2, axis=1)
-        return float(groups.shares @ masses @ within / (groups.shares @ between))
+        return float(self.at_mode().variance_ratios(groups)[0])
 
     def _log_spreads(self, groups: Groups) -> Floats:
         """A group's spread takes in that of its members' levels."""
@@ -89,32 +111,67 @@ class Margin:
 
     def _masses(self, basis: Floats, log_spreads: Floats, shares: Floats, apart: bool) -> Masses:
         form, parameters, axis = self.form, self.parameters, Axis(self.form)
-        low, high = form.reach
-        edges = np.linspace(low, high, 1 + (_AMOUNT_NODES if form.is_food else N_CELLS))
-        nodes = (edges[1:] + edges[:-1]) / 2
-        density = kernels.Density(nodes, 0 * nodes, form.n_cells, splines.REACH, FLATTENING)
-        shape, chance_curve = curve_matrices(form.n_cells)
-        curves = parameters["shape"] @ shape.T
-        if form.is_food:
-            curves += parameters["chance_curve"] @ chance_curve.T
-        bases, levels = np.ascontiguousarray(parameters["base"]), parameters["level"] @ basis.T
-        common = density, bases, curves, levels, log_spreads, shares, apart
-        if form.is_food:
-            habits = np.broadcast_to(_HABITS, (len(bases), len(_HABITS)))
+        edges = form.even_edges(form.eating.lattice[0] if form.eating else form.n_bins)
+        if "edges" not in self._tables:
+            self._tables["edges"] = self._places(edges, axis)
+        places, u = self._tables["edges"], _middles(edges)
+        predictors = self._predictors(u)
+        density = form.density.kernel(predictors, u, 0 * u)
+        draws, levels = np.ascontiguousarray(self.draws), parameters["level"] @ basis.T
+        common = predictors, density, draws, levels, log_spreads
+        if form.eating:
+            never = form.eating.never_shares(parameters, basis)
+            atoms = never if apart else np.sum(shares * never, axis=1)
             cells = kernels.episodic_masses(
                 *common,
+                shares if apart else shares * (1 - never) + 1e-300,
+                apart,
+                places[:, 0],
+                (form.n_cells, splines.REACH),
                 parameters["chance"] @ basis.T,
-                eating.log_frequency(form, parameters, habits) / axis.ends[1],
-                _habit_steps(parameters),
-                axis.places_of_g(form.warp.to_g(edges)),
-                softmax(-(_HABIT_EFFECTS**2) / 2),
-                N_CELLS,
+                *self._frequencies(form.eating, axis),
+                form.n_bins,
             )
         else:
-            cells = kernels.daily_masses(*common)
+            shares = shares[..., None] * form.errors.layer_shares(parameters, basis)
+            cells = kernels.daily_masses(*common, shares, apart, places)
+            atoms = np.zeros(cells.shape[:2])
         cells /= cells.sum(axis=2, keepdims=True)
-        atoms = np.repeat(form.never_share(parameters), cells.shape[1])
-        return Masses(axis, cells.reshape(-1, N_CELLS), atoms)
+        return Masses(axis, cells.reshape(-1, form.n_bins), atoms.ravel())
+
+    def _places(self, edges: Floats, axis: Axis) -> Floats:
+        """Of E[w] at the edges of the nodes: (draws, layers, edges)."""
+        errors = self.form.errors
+        if errors.node_is_mean and not self.form.is_food:
+            shape = len(self.draws), self.form.n_layers, 1
+            return np.tile(np.arange(len(edges), dtype=float), shape)
+        coarse = errors.true_values(self.parameters, self.form.even_edges(_MEAN_NODES - 1))
+        places = axis.places_of_g(coarse).reshape(-1, _MEAN_NODES) @ _refining(len(edges))
+        return places.reshape(*coarse.shape[:2], -1)
+
+    def _predictors(self, u: Floats) -> "kernels.Predictors":
+        """Of the terms that all patterns share, from a vector of parameters."""
+        form, predictors = self.form, {}
+        for term in [*form.density.terms, *(form.eating.terms if form.eating else [])]:
+            if term.basis is not BY_PATTERN:
+                columns = term.basis.matrix(form, u, np.ones((1, 1))).T
+                start = form.places[term.name].start
+                predictors[term.name] = Predictor(np.zeros(columns.shape[1]), columns, start)
+        return kernels.Predictors(predictors, len(self.mode))
+
+    def _frequencies(self, eating: Eating, axis: Axis) -> tuple[Floats, Floats, Floats]:
+        """The log frequency at each of `_HABITS`, in cells; the map from (1, index, number of an
+        effect's point) to a place among those; and the points' weights."""
+        if "frequencies" not in self._tables:
+            habits = np.broadcast_to(_HABITS, (len(self.draws), len(_HABITS)))
+            shifts = self.form.errors.day_shifts(self.parameters)
+            self._tables["frequencies"] = (
+                eating.log_frequency(self.parameters, shifts, habits) / axis.ends[1]
+            )
+        sigma, gain = sigma_and_gain(self.parameters)
+        points, weights = even_points(EFFECT_REACH, eating.lattice[1])
+        steps = np.hstack([sigma * points[0] - _HABITS[0], gain, sigma * (points[1] - points[0])])
+        return self._tables["frequencies"], steps / (_HABITS[1] - _HABITS[0]), weights
 
 
 def tilted(shares: Floats, basis: Floats, tilts: Floats) -> Floats:
@@ -123,10 +180,13 @@ def tilted(shares: Floats, basis: Floats, tilts: Floats) -> Floats:
     return shares / shares.sum(axis=-1, keepdims=True)
 
 
-def _habit_steps(parameters: Arrays) -> Floats:
-    """From (1, index, number of the effect's point) to a place among `_HABITS`: (draws, 3)."""
-    sigma, gain = eating.sigma_and_gain(parameters)
-    first, spacing = _HABIT_EFFECTS[0], _HABIT_EFFECTS[1] - _HABIT_EFFECTS[0]
-    return np.hstack([sigma * first - _HABITS[0], gain, sigma * spacing]) / (
-        _HABITS[1] - _HABITS[0]
-    )
+@cache
+def _refining(count: int) -> Floats:
+    """Interpolates from `_MEAN_NODES` even points to this many."""
+    return CubicSpline(np.linspace(0, 1, _MEAN_NODES), np.eye(_MEAN_NODES))(
+        np.linspace(0, 1, count)
+    ).T
+
+
+def _middles(edges: Floats) -> Floats:
+    return (edges[1:] + edges[:-1]) / 2

@@ -10,7 +10,6 @@ from ..._typing import Floats, Integers
 from ..kernels import kernels
 from ..model.form import Form
 
-N_CELLS = 256  # each about a twentieth of an SD
 LARGEST_SCORE = 6.0  # past it a share is under 1e-9
 _SCORE_STEPS = 512  # of a table of quantiles: each holds under 1% of the people
 _TABLED_LEVELS = ndtr(np.linspace(-LARGEST_SCORE, LARGEST_SCORE, _SCORE_STEPS + 1))
@@ -20,7 +19,7 @@ _FADING = 4.0  # of the log density, per cell beyond the last: that adds no mass
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """Places run from 0 to N_CELLS: evenly in u, or for a food in log x."""
+    """Places run from 0 to the number of bins: evenly in u, or for a food in log x."""
 
     form: Form
 
@@ -29,8 +28,8 @@ class Axis:
         """The first edge, and a cell's width."""
         low, high = self.form.reach
         if self.form.is_food:
-            return float(self.form.warp.to_g(high)) - _FOOD_SPAN, _FOOD_SPAN / N_CELLS
-        return low, (high - low) / N_CELLS
+            return float(self.form.warp.to_g(high)) - _FOOD_SPAN, _FOOD_SPAN / self.form.n_bins
+        return low, (high - low) / self.form.n_bins
 
     def places_of_g(self, g: Floats) -> Floats:
         return ((g if self.form.is_food else self.form.warp.to_u(g)) - self.ends[0]) / self.ends[1]
@@ -57,7 +56,7 @@ class Masses:
     """One distribution in each row."""
 
     axis: Axis
-    cells: Floats  # (rows, N_CELLS), adding up to 1
+    cells: Floats  # (rows, bins), adding up to 1
     atoms: Floats  # (rows,): the share at exactly 0. The cells share out the rest
 
     def take(self, rows: Integers) -> "Masses":
@@ -65,7 +64,7 @@ class Masses:
 
     @cached_property
     def at_edges(self) -> Floats:
-        """The cdf: (rows, N_CELLS + 1)."""
+        """The cdf: (rows, bins + 1)."""
         sums = np.cumsum(np.pad(self.cells, ((0, 0), (1, 0))), axis=1)
         return self.atoms[:, None] + (1 - self.atoms[:, None]) * (sums / sums[:, -1:])
 
@@ -89,7 +88,7 @@ class Masses:
     def log_density(self, x: Floats) -> Floats:
         """(rows, n). At an atom, its log probability."""
         form, places = self.axis.form, self.axis.places(x)
-        inside = np.clip(places, 0, N_CELLS)
+        inside = np.clip(places, 0, self.cells.shape[1])
         logs = _between(self._log_cells, inside + 0.5)
         logs += self.axis.log_slope(x) - _FADING * np.abs(places - inside)
         if form.is_food:
@@ -109,7 +108,7 @@ class Masses:
     def values_at_scores(self, rows: Integers | int, scores: Floats) -> Floats:
         """The quantile at each of the (n,) normal scores, in a row of its own."""
         places = kernels.quantile_places(self.cells, self.atoms, _TABLED_LEVELS)
-        edges = np.arange(N_CELLS + 1.0)
+        edges = np.arange(self.cells.shape[1] + 1.0)
         table = np.interp(places.ravel(), edges, self.axis.values(edges))
         steps = (scores + LARGEST_SCORE) * (_SCORE_STEPS / (2 * LARGEST_SCORE))
         np.clip(steps, 0, _SCORE_STEPS - 1e-9, out=steps)
@@ -121,7 +120,7 @@ class Masses:
 
     def means_and_sds(self) -> tuple[Floats, Floats]:
         unit = self.axis.form.scale.unit
-        x = self.axis.values(np.arange(N_CELLS) + 0.5) / unit
+        x = self.axis.values(np.arange(self.cells.shape[1]) + 0.5) / unit
         means = self.cells @ x * (1 - self.atoms)
         squares = np.sum(self.cells * (x - means[:, None]) ** 2, axis=1)
         return means * unit, np.sqrt((1 - self.atoms) * squares + self.atoms * means**2) * unit

@@ -1,21 +1,22 @@
-"""Simulates one feature's replicates from its true values, under one draw."""
+"""Simulates one feature's replicates from its true values, under one draw.
+
+x alone does not say how much a person varies, or how often they eat a food. So each person takes
+after a simulated *donor* with nearly the same x, whose days are then scaled to that x exactly.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
 
 from ..._typing import Floats, Integers
-from ..model import eating
-from ..model.errors import ErrorCurves, day_shifts, errors_at, normal_errors, wild_gaps
-from ..model.form import log_shape
+from ..model.errors.family import Replicated
 from .groups import Groups
 from .margin import Margin
 
-# A food's x does not say how often it is eaten. A person takes the habit of one of the nearest
-# of many simulated people.
-_CANDIDATES, _NEAREST = 2048, 8
-_FINE = 257
+_DONORS, _FEWEST_IN_GROUP = 2048, 192
+_NEAREST = 8  # donors, of whom one is picked at random
+_NODES = 128
+_SIZE_BINS = 16  # of donors, for the typical person at each x
 
 
 class Days(NamedTuple):
@@ -27,79 +28,104 @@ class Days(NamedTuple):
     sds: Floats | None = None  # of known errors, in the user's units
 
 
+class _People(NamedTuple):
+    x: Floats  # as g
+    u: Floats
+    layers: Integers
+    habits: Floats  # of eating a food
+
+    def take(self, chosen: Integers) -> "_People":
+        return _People(*(part[chosen] for part in self))
+
+
 def simulate_cells(
     margin: Margin, x: Floats, groups: Groups, days: Days, rng: np.random.Generator
 ) -> Floats:
     """`groups` has a member for each of the (n,) true values."""
     form, parameters, scale = margin.form, margin.parameters, margin.form.scale
-    g, eaten = scale.to_g(x), (x > 0)[days.owners] | (not form.law.is_log)
-    if form.is_food:
-        habits = _habits_at(margin, g, groups, rng)
-        g = g - eating.log_frequency(form, parameters, habits[None])[0]
-        effects = eating.day_effects(form, parameters)[0]
-        eaten &= rng.random(len(eaten)) < ndtr(habits[days.owners] + effects[days.kinds])
-    g = np.where(np.isfinite(g), g, 0)[days.owners]
-    errors = ErrorCurves(form, parameters).at(form.warp.to_u(g))
-    if days.sds is not None and form.law.is_known:
-        errors = normal_errors(days.sds / scale.unit)
-    w = scale.to_w(
-        g + day_shifts(form, parameters)[0, days.kinds] + errors.gaps(form.law, days.scores)
-    )
-    if form.law.is_log:
-        wild = np.flatnonzero(rng.random(len(w)) < errors.wild_share)
-        w[wild] = scale.to_w(g[wild] + wild_gaps(rng.random(len(wild))))
-        is_low = (rng.random(len(w)) < errors.low_share) | (w <= scale.low)
-        w = np.where(is_low, scale.low / 2 * form.is_food, w)
-    return np.where(eaten, w, 0)
+    g = scale.to_g(x)
+    eaten, g = np.isfinite(g)[days.owners], np.where(np.isfinite(g), g, 0)
+    people = _people_at(margin, g, groups, rng).take(days.owners)
+    rows = Replicated(people.u, people.layers, days.kinds, days.scores, days.sds)
+    w = scale.to_w(form.errors.simulate(parameters, rows, rng) + (g[days.owners] - people.x))
+    if form.eating:
+        chances = form.eating.chances(
+            people.habits + form.eating.day_effects(parameters)[0, days.kinds]
+        )
+        eaten &= rng.random(len(eaten)) < chances
+    return np.where(eaten, np.where(w <= scale.least, scale.low / 2 * form.is_food, w), 0)
 
 
 def noise_sds(margin: Margin, x: Floats, groups: Groups, draws: Integers) -> Floats:
-    form, g = margin.form, margin.form.scale.to_g(x)
-    if form.is_food:
-        g = typical_amounts(margin.at_mode(), x, groups)
-    sd = np.sqrt(errors_at(form, margin.take(draws).parameters, form.warp.to_u(g)[None]).variance)
-    return np.broadcast_to(sd, (len(draws), len(x))) * (1 if form.law.is_log else form.scale.unit)
-
-
-def typical_amounts(margin: Margin, x: Floats, groups: Groups) -> Floats:
-    """The g of an eating day's amount, for people with these true values of a food."""
-    rng = np.random.default_rng(0)
-    basis = groups.basis[rng.choice(len(groups.shares), _CANDIDATES, p=groups.shares)]
-    log_x, amounts, _ = _candidates(margin, basis, rng)
-    log_x, amounts = (part.reshape(16, -1).mean(axis=1) for part in (log_x, amounts))
-    return np.interp(margin.form.scale.to_g(x), log_x, amounts)
-
-
-def _candidates(
-    margin: Margin, basis: Floats, rng: np.random.Generator
-) -> tuple[Floats, Floats, Floats]:
-    """log x, log amount and habit of people with (1 or all, k) covariates, in order of x."""
-    form, parameters = margin.form, margin.parameters
-    level, log_spread, chance = (
-        basis @ parameters[name][0] for name in ("level", "log_spread", "chance")
-    )
-    ends = (form.reach[:, None] - level) * np.exp(-log_spread)
-    z = np.linspace(ends[0].min(), ends[1].max(), _FINE)
-    logs = log_shape(parameters, z[None])[0]
-    masses = np.exp(logs - logs.max())
-    cdf = np.cumsum(masses) - masses / 2
-    low, high = np.interp(ends, z, cdf)
-    z = np.interp(low + (high - low) * rng.random(_CANDIDATES), cdf, z)
-    v = rng.standard_normal((1, _CANDIDATES, 1))
-    habits = eating.habits(parameters, z[None], chance, v)[0, :, 0]
-    amounts = form.warp.to_g(level + np.exp(log_spread) * z)
-    log_x = amounts + eating.log_frequency(form, parameters, habits[None])[0]
-    order = np.argsort(log_x)
-    return log_x[order], amounts[order], habits[order]
-
-
-def _habits_at(margin: Margin, g: Floats, groups: Groups, rng: np.random.Generator) -> Floats:
-    result = np.empty(len(g))
-    for group, basis in enumerate(groups.basis):
-        log_x, _, habits = _candidates(margin, basis[None], rng)
-        chosen = groups.members == group
-        near = np.searchsorted(log_x, g[chosen]) + rng.integers(
-            -_NEAREST // 2, _NEAREST // 2, chosen.sum()
+    """Of a replicate, or of its log, for the typical person at each x: (draws, n)."""
+    form, g, chosen = margin.form, margin.form.scale.to_g(x), margin.take(draws)
+    u = form.warp.to_u(g)
+    if form.is_food or not form.errors.node_is_mean:
+        donors = _donors(margin.at_mode(), groups, groups.shares, np.random.default_rng(0))[0]
+        donors = donors.take(np.argsort(donors.x))
+        sizes, nodes = (
+            [part.mean() for part in np.array_split(values, _SIZE_BINS)]
+            for values in (donors.x, form.warp.to_g(donors.u))
         )
-        result[chosen] = habits[np.clip(near, 0, _CANDIDATES - 1)]
-    return result
+        u = form.warp.to_u(np.interp(g, sizes, nodes))
+    layers = groups.shares @ form.errors.layer_shares(chosen.parameters, groups.basis)
+    variances = (layers[:, None] @ form.errors.noise_variances(chosen.parameters, u))[:, 0]
+    return np.sqrt(variances) * (1 if form.scale.is_log else form.scale.unit)
+
+
+def _people_at(margin: Margin, g: Floats, groups: Groups, rng: np.random.Generator) -> _People:
+    form, members = margin.form, groups.members
+    if form.errors.node_is_mean and not form.is_food:
+        layers = _pick(form.errors.layer_shares(margin.parameters, groups.basis)[0], members, rng)
+        return _People(g, form.warp.to_u(g), layers, np.zeros(len(g)))
+    shares = np.maximum(groups.shares, _FEWEST_IN_GROUP / _DONORS)
+    donors, owners = _donors(margin, groups, shares, rng)
+    # One search serves all the groups, which are set apart by more than x can differ.
+    low, high = donors.x.min(), donors.x.max()
+    keys = donors.x + (high - low + 1) * owners
+    order = np.argsort(keys)
+    near = np.searchsorted(keys[order], np.clip(g, low, high) + (high - low + 1) * members)
+    near += rng.integers(-_NEAREST // 2, _NEAREST // 2, len(g))
+    ends = np.searchsorted(owners, np.arange(len(shares) + 1))
+    return donors.take(order[np.clip(near, ends[members], ends[members + 1] - 1)])
+
+
+def _donors(
+    margin: Margin, groups: Groups, shares: Floats, rng: np.random.Generator
+) -> tuple[_People, Integers]:
+    """People who ever eat the feature, and the group of each, in rising order."""
+    form, parameters, edges = margin.form, margin.parameters, margin.form.even_edges(_NODES)
+    owners = np.repeat(np.arange(len(shares)), np.ceil(_DONORS * shares).astype(np.intp))
+    fractions = rng.random(len(owners))
+    nodes = _pick(margin.at_nodes(groups.basis, (edges[1:] + edges[:-1]) / 2)[1][0], owners, rng)
+    layers = _pick(form.errors.layer_shares(parameters, groups.basis)[0], owners, rng)
+    u, means = (
+        edges[nodes] + fractions * (edges[1] - edges[0]),
+        form.errors.true_values(parameters, edges)[0],
+    )
+    x = means[layers, nodes] + fractions * np.diff(means)[layers, nodes]
+    habits = np.zeros(len(x))
+    if form.eating:
+        level, log_spread, chance = (
+            (groups.basis @ parameters[name][0])[owners]
+            for name in ("level", "log_spread", "chance")
+        )
+        z = (form.density.positions(parameters, u[None])[0] - level) * np.exp(-log_spread)
+        habits = form.eating.habits(parameters, z, chance, rng.standard_normal((1, len(x), 1)))[
+            0, :, 0
+        ]
+        x = (
+            x
+            + form.eating.log_frequency(
+                parameters, form.errors.day_shifts(parameters), habits[None]
+            )[0]
+        )
+    return _People(x, u, layers, habits), owners
+
+
+def _pick(chances: Floats, rows: Integers, rng: np.random.Generator) -> Integers:
+    """A random column for each of `rows`."""
+    if chances.shape[1] == 1:
+        return np.zeros_like(rows)
+    picks = np.searchsorted(np.cumsum(chances.ravel()), rows + rng.random(len(rows)))
+    return np.clip(picks - rows * chances.shape[1], 0, chances.shape[1] - 1)

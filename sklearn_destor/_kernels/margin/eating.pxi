@@ -1,15 +1,17 @@
-# The chance of each history of eating days, tabulated against the index m. A person eats on a
-# day with probability Phi(sqrt(1 + sigma^2) (m + day's effect) + sigma v), where v is standard
-# normal and is summed out here. So Phi(m) is the mean chance, whatever sigma is.
+# A food's zero part, which _margins/model/eating.py defines. The chance of each history of eating
+# days is tabulated against the index m, with the person's own effect summed out.
 
 cdef enum:
     INDEX_NODES = 32
 
-cdef double INDEX_REACH = 5.4  # Phi(-5.4) is once in a lifetime, for a thousand people
+cdef double INDEX_REACH = 5.4  # a chance of at most once in 10,000 days
+cdef double LOGIT_PER_HABIT = 1.7
 
 
 @cython.final
-cdef class Frequency(Workspace):
+cdef class Eating(Workspace):
+    cdef Predictor chance, day_chances, log_sigma, never
+    cdef Curve curve
     cdef int n_histories, n_days, n_points, n, size
     cdef double sigma, per_cell
     cdef const double[::1] counts  # (histories, days, 2): days without eating, and with
@@ -23,9 +25,22 @@ cdef class Frequency(Workspace):
     cdef double* cells
     cdef double* by_cells
     cdef Tables table
+    # By vector of the density's nodes, for the current pattern.
+    cdef Spot* spots
+    cdef lanes* steepness
+    cdef lanes* history_slope
+    cdef lanes* by_index
 
-    def __init__(self, histories, points, weights):
+    def __init__(self, Predictors predictors not None, tables, spline, quadrature):
+        histories, (points, weights) = tables.units.histories, quadrature
+        n_vectors, n_patterns = len(tables.grid.u) // LANES, len(tables.units.pattern_classes) - 1
         self.n_histories, self.n_days = histories.shape[:2]
+        self.chance, self.never = predictors.find("chance", n_patterns), predictors.find("never", n_patterns)
+        self.day_chances = predictors.find("day_chance", self.n_days)
+        self.log_sigma = predictors.find("log_sigma", 1)
+        self.curve = Curve(predictors, "chance_curve", n_vectors, *spline)
+        self.spots, self.steepness = self.reserve_spots(n_vectors), self.reserve_lanes(n_vectors)
+        self.history_slope, self.by_index = self.reserve_lanes(n_vectors), self.reserve_lanes(n_vectors)
         self.n_points, self.n = len(points), INDEX_NODES // LANES
         self.counts = numbers(histories, 2 * self.n_histories * self.n_days)
         self.points, self.weights = self.copy_of(points), self.copy_of(numbers(weights, len(points)))
@@ -42,25 +57,55 @@ cdef class Frequency(Workspace):
         self.cells = self.reserve(self.n_histories * self.table.row)
         self.by_cells = self.reserve(self.n_histories * self.table.row)
 
-    cdef inline void find(self, lanes index, Spot* spot, lanes* steepness) noexcept nogil:
-        locate((index + INDEX_REACH) * self.per_cell, self.table.n_cells, CELL, spot)
-        steepness[0] = where_less(vabs(index), splat(INDEX_REACH), splat(self.per_cell), splat(0))
+    cdef void start_pattern(self, Density density, Py_ssize_t pattern) noexcept nogil:
+        cdef lanes index
+        cdef int i
+        for i in range(density.n):
+            index = self.curve.at(i, density.z[i]) + self.chance.value[pattern]
+            locate((index + INDEX_REACH) * self.per_cell, self.table.n_cells, CELL, &self.spots[i])
+            self.steepness[i] = where_less(vabs(index), splat(INDEX_REACH), splat(self.per_cell), splat(0))
+            self.by_index[i] = splat(0)
 
-    cdef void update(self, double log_sigma, const double* day_chances) noexcept nogil:
+    cdef void weigh(self, Density density, Py_ssize_t history, lanes* prior) noexcept nogil:
+        """Set `prior` to each node's share of the people, times their chance of this history."""
+        cdef lanes value
+        cdef int i
+        for i in range(density.n):
+            look_up(self.cells + history * self.table.row, &self.spots[i], &value, &self.history_slope[i])
+            prior[i] = density.p[i] * vexp(at_least(value, -400))
+
+    cdef void pull_back_history(self, Density density, Py_ssize_t history, const lanes* by_log) noexcept nogil:
+        cdef int i
+        for i in range(density.n):
+            push_back(self.by_cells + history * self.table.row, &self.spots[i], by_log[i])
+            density.by_log[i] += by_log[i]
+            self.by_index[i] += by_log[i] * self.history_slope[i]
+
+    cdef void pull_back_pattern(self, Density density, Py_ssize_t pattern) noexcept nogil:
+        cdef lanes by_index, sum = splat(0)
+        cdef int i
+        for i in range(density.n):
+            by_index = self.by_index[i] * self.steepness[i]
+            density.by_z[i] += self.curve.pull_back(i, by_index)
+            sum += by_index
+        self.chance.gradient[pattern] = total(sum)
+
+    cdef void update(self) noexcept nogil:
+        cdef const double* day_chances = self.day_chances.value
         cdef Py_ssize_t day, history, kind, k, i, at
-        cdef lanes h, chance, density, peak, sum
+        cdef lanes h, odds, peak, sum
         cdef lanes* shares
         cdef double count
-        self.sigma = exp(log_sigma)
+        self.sigma = exp(self.log_sigma.value[0])
         cdef double gain = sqrt(1 + self.sigma * self.sigma)
         for kind in range(2 * self.n_days):
             for k in range(self.n_points):
                 for i in range(self.n):
                     h = gain * (self.index[i] + day_chances[kind // 2]) + self.sigma * self.points[k]
-                    chance = normal_cdf(h * (2.0 * (kind % 2) - 1), &density)
+                    odds = vexp(h * (LOGIT_PER_HABIT * (1 - 2.0 * (kind % 2))))  # against this outcome
                     at = kind * self.size + k * self.n + i
-                    self.logs[at] = vlog(chance)
-                    self.slopes[at] = density / chance * (2.0 * (kind % 2) - 1)
+                    self.logs[at] = -vlog(1 + odds)
+                    self.slopes[at] = odds / (1 + odds) * (LOGIT_PER_HABIT * (2.0 * (kind % 2) - 1))
         for history in range(self.n_histories):
             shares = self.shares + history * self.size
             clear(shares, self.size * LANES)
@@ -88,9 +133,8 @@ cdef class Frequency(Workspace):
             )
         clear(self.by_cells, self.n_histories * self.table.row)
 
-    cdef void pull_back(
-        self, const double* day_chances, double* by_log_sigma, double* by_day_chances
-    ) noexcept nogil:
+    cdef void pull_back(self) noexcept nogil:
+        cdef const double* day_chances = self.day_chances.value
         cdef Py_ssize_t history, kind, k, i, at
         cdef double count, gain = sqrt(1 + self.sigma * self.sigma)
         cdef lanes by_h, day, sigma = splat(0)
@@ -121,5 +165,5 @@ cdef class Frequency(Workspace):
                     sigma += by_h * (
                         (self.index[i] + day_chances[kind // 2]) * (self.sigma / gain) + self.points[k]
                     )
-            by_day_chances[kind // 2] += gain * total(day)
-        by_log_sigma[0] = self.sigma * total(sigma)
+            self.day_chances.gradient[kind // 2] += gain * total(day)
+        self.log_sigma.gradient[0] = self.sigma * total(sigma)

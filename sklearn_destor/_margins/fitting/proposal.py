@@ -1,0 +1,143 @@
+"""The law that importance sampling draws from: Laplace's approximation, with two refinements.
+
+It averages over each curve's smoothness. And it follows the posterior's bends along the few
+coefficients that are far from normal, such as the log odds of a rare kind of day.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.linalg import cho_solve, cholesky, solve_triangular
+from scipy.special import softmax
+
+from ..._typing import Floats, Integers
+from ..kernels import kernels
+from .mode import Mode, block_evidence, climb, scale_marginal
+from .priors import LinearPrior, log_scale_prior
+
+_DRAWS_PER_SMOOTHNESS = 8  # share a value of log tau, and so one Cholesky factor
+# A bend is traced in steps of about this much of a normal score, until it has come this far.
+_STEP, _TRACED, _MOST_STEPS = 1.4, 2.5, 4
+_LONGEST_STEP = 2.5  # in SDs of the normal approximation
+_NEAR_PEAK = 0.05  # the gain in log posterior that is left to a further step
+_LEAST_RISE = 0.4  # of the normal score between steps, where the posterior is flat or rises again
+_FAR = 10.0  # a normal score that no draw reaches
+
+
+@dataclass(frozen=True, eq=False)
+class _Bend:
+    """The posterior's profile along one coefficient, whose distance from the mode is in SDs."""
+
+    distances: Floats
+    scores: Floats  # at those: the signed root of the deviance, which is nearly standard normal
+    shifts: CubicSpline  # of the other coefficients' peak from a straight line
+
+    def follow(self, scores: Floats) -> tuple[Floats, Floats, Floats]:
+        """The distances at these scores, their log slopes, and the others' shifts."""
+        distances = np.interp(scores, self.scores, self.distances)
+        slopes = (np.diff(self.distances) / np.diff(self.scores))[
+            np.searchsorted(self.scores[1:-1], scores)
+        ]
+        inside = np.clip(distances, self.distances[1], self.distances[-2])
+        shifts = self.shifts(inside) + self.shifts(inside, 1) * (distances - inside)[:, None]
+        return distances, np.log(slopes), shifts
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """Each log tau comes from its own marginal. Given them all, theta starts as a normal draw, with
+    the log-likelihood taken as linear @ theta - theta @ information @ theta / 2.
+
+    The coefficients are drawn one after another, and a bend moves only those that come after its
+    own. So it leaves the density as it is.
+    """
+
+    prior: LinearPrior
+    order: Integers  # of the coefficients, from the last to be drawn to the first
+    linear: Floats  # in that order, as is the next
+    information: Floats
+    log_scales: Floats  # (blocks, trials)
+    chances: Floats
+    bends: list[_Bend]  # of the first coefficients to be drawn
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """theta, and the log of the prior's density over the proposal's."""
+        prior, blocks = self.prior, np.arange(len(self.chances))
+        steps = rng.standard_normal((count, len(self.order)))
+        theta, logs = np.zeros_like(steps), np.sum(steps**2, axis=1) / 2
+        for at, bend in enumerate(self.bends, 1):
+            steps[:, -at], log_slopes, shifts = bend.follow(steps[:, -at])
+            theta += shifts
+            logs += log_slopes
+        size, ends = (
+            _DRAWS_PER_SMOOTHNESS if len(blocks) else count,
+            np.cumsum(self.chances, axis=1),
+        )
+        for first in range(0, count, size):
+            part, picks = (
+                slice(first, first + size),
+                np.sum(ends[:, :-1] < rng.random((len(blocks), 1)), axis=1),
+            )
+            log_scales = self.log_scales[blocks, picks]
+            precisions = prior.precisions(log_scales)
+            root = cholesky(self.information + np.diag(precisions[self.order]), check_finite=False)
+            mean = cho_solve((root, False), self.linear, check_finite=False)
+            theta[part, self.order] += (
+                mean + solve_triangular(root, steps[part].T, check_finite=False).T
+            )
+            logs[part] += (np.log(precisions).sum() - theta[part] ** 2 @ precisions) / 2
+            logs[part] += log_scale_prior((log_scales - prior.scale_mean) / prior.scale_sd).sum()
+            logs[part] -= np.log(np.diag(root)).sum() + np.log(self.chances[blocks, picks]).sum()
+        return theta, logs
+
+
+def make_proposal(
+    likelihood: "kernels.MarginLikelihood", prior: LinearPrior, mode: Mode
+) -> Proposal:
+    marginals = [
+        scale_marginal(prior, block, *block_evidence(prior, block, mode)[1:])
+        for block in range(len(mode.log_scales))
+    ]
+    trials, logs = np.swapaxes(marginals, 0, 1) if marginals else np.zeros((2, 0, 1))
+    order = np.append(np.setdiff1d(np.arange(len(mode.theta)), prior.curved), prior.curved[::-1])
+    linear = mode.curvature.gradient + mode.information @ mode.theta
+    covariance, bends = np.linalg.inv(mode.precision(prior)), []
+    for at in prior.curved:
+        axis = covariance[at] / np.sqrt(covariance[at, at])
+        covariance = covariance - np.outer(axis, axis)
+        covariance[at] = covariance[:, at] = 0
+        bends.append(
+            _trace(likelihood, prior.precisions(mode.log_scales), mode.theta, axis, covariance)
+        )
+    information = mode.information[np.ix_(order, order)]
+    return Proposal(prior, order, linear[order], information, trials, softmax(logs, axis=1), bends)
+
+
+def _trace(
+    likelihood: "kernels.MarginLikelihood",
+    precisions: Floats,
+    centre: Floats,
+    axis: Floats,
+    covariance: Floats,
+) -> _Bend:
+    """`covariance` is that of the coefficients that are free to follow."""
+    top = likelihood.values(centre[None])[0] - centre**2 @ precisions / 2
+    sides = []
+    for sign in (-1, 1):
+        distance, score, slope, shift, turn, points = 0.0, 0.0, 1.0, 0 * centre, 0 * centre, []
+        while score < _TRACED and len(points) < _MOST_STEPS:
+            step = min(_STEP * slope, _LONGEST_STEP)
+            straight = centre + sign * (distance := distance + step) * axis
+            theta, height = climb(
+                likelihood, precisions, straight + shift + step * turn, covariance, _NEAR_PEAK
+            )
+            fall = np.clip(np.nan_to_num(top - height, nan=_FAR), 0, _FAR**2)
+            rise = max(np.sqrt(2 * fall) - score, _LEAST_RISE)
+            score, slope = score + rise, step / rise
+            turn, shift = (theta - straight - shift) / step, theta - straight
+            points.append(np.r_[sign * distance, sign * score, shift])
+        points.append(np.r_[sign * (distance + _FAR * slope), sign * (score + _FAR), shift])
+        sides.append(points)
+    table = np.array([*sides[0][::-1], np.zeros(2 + len(centre)), *sides[1]])
+    return _Bend(table[:, 0], table[:, 1], CubicSpline(table[1:-1, 0], table[1:-1, 2:]))

@@ -1,0 +1,193 @@
+"""The anchored shape's errors, as _kernels/margin/errors/box_cox.pxi has them.
+
+Let B be the Box-Cox transformation, m a person's median ordinary day and v their variability.
+
+    ordinary day:  B(w) = B(m) + exp(log_noise + variability_sd * v) e
+    feast day:     log w is normal around feast_size[0] + log(m) / 2
+
+e follows a sinh-arcsinh law that is nearly normal. A day is a feast with the log odds
+feast_odds[0] + feast_odds[1] * v. An ordinary day below the range of B is zero.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import boxcox, expit
+
+from ...._typing import Arrays, Floats, Integers
+from ...kernels import kernels
+from ..cells import Cells
+from ..frame import even_points, hermite_points
+from ..terms import NUMBER, PriorInputs, Term, TermPrior, anchor, normal, numbers
+from .family import (
+    NEVER,
+    CellTerms,
+    ErrorFamily,
+    Replicated,
+    continuous_terms,
+    normal_law,
+    sinh_arcsinh,
+    sinh_arcsinh_values,
+)
+
+FEAST_LINK = 0.5  # people who eat more also feast on more, but not in proportion
+POINTS = even_points(4.8, 13)  # of an ordinary day's normal score
+_FEAST_POINTS = hermite_points(5)
+_NOISE_SD = 1.5  # of the log noise, around the first look's
+# These priors were set on people with seven or more recorded days.
+_SKEW, _TAIL = (0.1, 0.03), (0.1, 0.08)
+_VARIABILITY_SD = 0.25, 0.03
+_FEAST_ODDS, _FEAST_ODDS_SLOPE = (-5.0, 1.5), (0.6, 0.15)
+_FEAST_SIZE, _FEAST_SPREAD = (2.8, 0.5), (0.6, 0.15)  # in SDs of log w; the last is a log SD
+_LAYERS = 3, 15  # the fewest and the most
+
+
+class BoxCoxErrors(ErrorFamily):
+    is_log = True
+    node_is_mean = False
+
+    @staticmethod
+    def count_layers(n_replicates: float) -> int:
+        """More replicates say more about v, and need closer points."""
+        return int(np.clip(round(2 + n_replicates / 2), *_LAYERS))
+
+    @property
+    def terms(self) -> list[Term]:
+        return [
+            Term("log_noise", NUMBER, self._noise_prior),
+            Term("skew", NUMBER, anchor(*_SKEW)),
+            Term("tail", NUMBER, anchor(*_TAIL)),
+            Term("variability_sd", NUMBER, anchor(*_VARIABILITY_SD), self.frame.n_layers > 1),
+            Term("feast_odds", numbers(2), self._feast_odds_prior),
+            Term("feast_size", numbers(2), self._feast_size_prior),
+            self._low_term,
+            self._day_term,
+            *super().terms,
+        ]
+
+    def kernel(self, predictors: "kernels.Predictors", tables: Any) -> "kernels.ErrorTable":
+        return kernels.BoxCoxTable(predictors, tables, self.frame.days.shares, FEAST_LINK)
+
+    def cell_terms(self, parameters: Arrays, cells: Cells, u: Floats, layer: int) -> CellTerms:
+        p = {name: values[0] for name, values in parameters.items()}
+        sd, feast = (part[0, layer] for part in self._by_layer(parameters))
+        nodes, shifts = self.frame.warp.to_g(u), self.day_shifts(parameters)[0, cells.days, None]
+        medians = boxcox(np.exp(nodes), p["power"])[cells.owners]
+        feasts = (p["feast_size"][0] + FEAST_LINK * nodes)[cells.owners]
+
+        def ordinary_law(g: Floats, at: Integers | slice) -> tuple[Floats, Floats]:
+            g = np.clip(g - shifts[at], -100, 100)
+            e = (boxcox(np.exp(g), p["power"]) - medians[at]) / sd
+            scores, logs = sinh_arcsinh(e, p["skew"], np.exp(-p["tail"]))
+            return scores, logs + (p["power"] * g - np.log(sd))
+
+        def feast_law(g: Floats, at: Integers | slice) -> tuple[Floats, Floats]:
+            return normal_law(g - shifts[at] - feasts[at], np.exp(p["feast_size"][1]))
+
+        low = expit(p["low"][0])
+        others = (1 - low) * feast * np.exp(continuous_terms(cells, feast_law).logs)
+        others += low * np.isinf(cells.lower[:, None])
+        return continuous_terms(cells, ordinary_law).mixed((1 - low) * (1 - feast), others)
+
+    def simulate(self, parameters: Arrays, rows: Replicated, rng: np.random.Generator) -> Floats:
+        p = {name: values[0] for name, values in parameters.items()}
+        sds, feasts = (part[0, rows.layers] for part in self._by_layer(parameters))
+        nodes, n = self.frame.warp.to_g(rows.u), len(rows.u)
+        scores = np.clip(rows.scores, *POINTS.points[[0, -1]])  # E[w] was summed over this range
+        e = sinh_arcsinh_values(scores, p["skew"], np.exp(-p["tail"]))
+        g = self._to_g(boxcox(np.exp(nodes), p["power"]) + sds * e, p["power"])
+        centres, sd = p["feast_size"][0] + FEAST_LINK * nodes, np.exp(p["feast_size"][1])
+        g = np.where(rng.random(n) < feasts, rng.normal(centres, sd), g)
+        g[rng.random(n) < expit(p["low"])] = -np.inf
+        return g + self.day_shifts(parameters)[0, rows.kinds]
+
+    def true_values(self, parameters: Arrays, u: Floats) -> Floats:
+        nodes, power = self.frame.warp.to_g(u), parameters["power"]
+        medians = boxcox(np.exp(np.pad(nodes, (0, -len(u) % kernels.WIDTH))), power)
+        ordinary = kernels.box_cox_means(
+            medians,
+            power[:, 0].copy(),
+            self._errors(parameters),
+            POINTS.weights,
+            self.frame.ceiling,
+        )[..., : len(u)]
+        size, log_sd = parameters["feast_size"].T[..., None]
+        feast = np.exp(size + np.exp(2 * log_sd) / 2) * np.exp(FEAST_LINK * nodes)
+        chances = self._by_layer(parameters)[1][..., None]
+        means = ordinary + chances * (feast[:, None] - ordinary)
+        return np.log(np.maximum(means * expit(-parameters["low"])[..., None], 1e-300))
+
+    def noise_variances(self, parameters: Arrays, u: Floats) -> Floats:
+        """Of the days above the lowest value that the fit took as exact."""
+        days, weights = self._days(parameters, u)
+        g = self._to_g(days, parameters["power"][..., None, None])
+        least = self.frame.scale.to_g(self.frame.scale.low)
+        return _moments(np.maximum(g, least), weights * (g > least) + 1e-300)[1]
+
+    def core_variances(self, parameters: Arrays, u: Floats) -> Floats:
+        slopes = np.exp(parameters["power"] * self.frame.warp.to_g(u))
+        return (self._by_layer(parameters)[0][..., None] / slopes[:, None]) ** 2
+
+    def ratio_moments(self, parameters: Arrays, u: Floats) -> tuple[Floats, Floats]:
+        """On the Box-Cox scale, as the NCI method states its variance components."""
+        return _moments(*self._days(parameters, u))
+
+    def _by_layer(self, parameters: Arrays) -> tuple[Floats, Floats]:
+        """An ordinary day's noise, and the chance of a feast: (k, layers) each."""
+        v, (odds, slope) = self.frame.layers.points, parameters["feast_odds"].T[..., None]
+        log_sds = parameters["log_noise"] + parameters.get("variability_sd", 0) * v
+        return np.exp(log_sds), expit(odds + slope * v)
+
+    def _errors(self, parameters: Arrays) -> Floats:
+        """Of ordinary days: (k, layers, points)."""
+        e = sinh_arcsinh_values(POINTS.points, parameters["skew"], np.exp(-parameters["tail"]))
+        return self._by_layer(parameters)[0][..., None] * e[:, None]
+
+    def _days(self, parameters: Arrays, u: Floats) -> tuple[Floats, Floats]:
+        """B(w) on ordinary and feast days, and their weights: (k, layers, n, points)."""
+        nodes, power = self.frame.warp.to_g(u)[:, None], parameters["power"][..., None, None]
+        ordinary = boxcox(np.exp(nodes), power) + self._errors(parameters)[:, :, None]
+        size, log_sd = parameters["feast_size"].T[..., None, None, None]
+        feasts = size + FEAST_LINK * nodes + np.exp(log_sd) * _FEAST_POINTS.points
+        feasts = boxcox(np.exp(feasts), power).repeat(self.frame.n_layers, axis=1)
+        chances = self._by_layer(parameters)[1][..., None, None]
+        weights = (1 - chances) * POINTS.weights, chances * _FEAST_POINTS.weights
+        return np.concatenate([ordinary, feasts], axis=3), np.concatenate(weights, axis=3)
+
+    def _to_g(self, transformed: Floats, power: Floats) -> Floats:
+        power = np.where(power == 0, 1e-12, power)
+        with np.errstate(divide="ignore"):
+            g = np.log1p(np.maximum(power * transformed, -1)) / power
+        return np.minimum(g, self.frame.ceiling)
+
+    def _noise_prior(self, inputs: PriorInputs) -> TermPrior:
+        # Heavier tails and unequal variability widen the errors by about a fifth.
+        return normal(np.log(inputs.look.noise_at(0) / 1.2), _NOISE_SD)
+
+    def _feast_odds_prior(self, inputs: PriorInputs) -> TermPrior:
+        return normal(*np.transpose([_FEAST_ODDS, _FEAST_ODDS_SLOPE]), curved=[0])
+
+    def _feast_size_prior(self, inputs: PriorInputs) -> TermPrior:
+        (size, size_sd), (spread, log_sd), unit = _FEAST_SIZE, _FEAST_SPREAD, inputs.look.sd
+        return normal([size * unit, np.log(spread * unit)], [size_sd * unit, log_sd], curved=[0])
+
+
+class BoxCoxPortions(BoxCoxErrors):
+    """The amounts on a food's eating days. People differ in how often they eat instead of in how
+    much they vary, and no eating day counts as a feast."""
+
+    @staticmethod
+    def count_layers(n_replicates: float) -> int:
+        return 1
+
+    def _feast_odds_prior(self, inputs: PriorInputs) -> TermPrior:
+        return TermPrior(np.array([NEVER, 0]))
+
+    def _feast_size_prior(self, inputs: PriorInputs) -> TermPrior:
+        return TermPrior(super()._feast_size_prior(inputs).centre)
+
+
+def _moments(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    weights = weights / weights.sum(axis=-1, keepdims=True)
+    means = np.sum(weights * values, axis=-1)
+    return means, np.sum(weights * (values - means[..., None]) ** 2, axis=-1)

@@ -1,0 +1,32 @@
+"""Normal errors whose SD the user gives for each cell."""
+
+from typing import Any
+
+import numpy as np
+
+from ...._typing import Arrays, Floats
+from ...kernels import kernels
+from ..cells import Cells
+from .family import CellTerms, ErrorFamily, Replicated, continuous_terms, normal_law
+
+
+class KnownErrors(ErrorFamily):
+    is_log = False
+    has_known_sds = True
+
+    def kernel(self, predictors: "kernels.Predictors", tables: Any) -> "kernels.ErrorTable":
+        return kernels.ErrorTable(tables, self.frame.days.shares)
+
+    def cell_terms(self, parameters: Arrays, cells: Cells, u: Floats, layer: int) -> CellTerms:
+        x = self.frame.warp.to_g(u)[cells.owners]
+        return continuous_terms(cells, lambda g, at: normal_law(g - x[at], cells.sds[at, None]))
+
+    def simulate(self, parameters: Arrays, rows: Replicated, rng: np.random.Generator) -> Floats:
+        sds = self.frame.floor[0, 1] if rows.sds is None else rows.sds / self.frame.scale.unit
+        return self.frame.warp.to_g(rows.u) + sds * rows.scores
+
+    def noise_variances(self, parameters: Arrays, u: Floats) -> Floats:
+        return np.full((len(parameters["level"]), 1, len(u)), self.frame.floor[0, 1] ** 2)
+
+    def day_shifts(self, parameters: Arrays) -> Floats:
+        return np.zeros((len(parameters["level"]), 1))
