@@ -6,9 +6,11 @@ COMPILED := setup.py pyproject.toml $(shell find sklearn_destor/_kernels -name "
 
 # The NHANES file of docs/benchmarks.md. Checks that need it are skipped without it.
 export NHANES_CSV ?=
+# The folder of docs/study.md, with the data that have many days for each person.
+export MANY_DAYS ?=
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test test-slow test-install test-memory lint docs bench recalls study clean
+.PHONY: demo test test-slow test-install test-memory lint docs bench recalls days study clean
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-examples
@@ -39,6 +41,9 @@ bench: $(VENV)/has-bench
 
 recalls: $(VENV)/has-examples
 	$(BIN)/python -m examples.benchmarks.recalls $(ARGS)
+
+days: $(VENV)/has-examples
+	$(BIN)/python -m examples.benchmarks.days $(ARGS)
 
 study: $(VENV)/has-bench
 	$(BIN)/python -m examples.benchmarks.study --jobs -1 $(ARGS)

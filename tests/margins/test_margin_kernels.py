@@ -5,10 +5,10 @@ import pytest
 from margin_cases import CASES, Case, each, fitted, log_wall, plausible
 from numpy.testing import assert_allclose
 from scipy.stats import norm
+from sklearn_destor._margins.fitting.ridge import trace_ridge
 
 from sklearn_destor._kernels import BUILDS, load
 from sklearn_destor._margins.fitting.coordinates import make_coordinates
-from sklearn_destor._margins.fitting.ridge import trace_ridge
 from sklearn_destor._margins.kernels import kernels
 from sklearn_destor._margins.posterior import margin
 

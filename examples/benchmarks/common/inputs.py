@@ -55,6 +55,7 @@ class Inputs:
     csv: Path | None
     small: bool = False
     n_jobs: int = 2
+    many_days: Path | None = None  # the folder of the files with many days for each person
     _fits: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property

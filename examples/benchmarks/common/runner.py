@@ -39,7 +39,7 @@ def main(
         parser.error(f"There is no case {unknown[0]!r}. Choose from {', '.join(cases)}.")
     if options.nhanes_csv and (objection := _objection(options.nhanes_csv)):
         parser.error(objection)
-    inputs = Inputs(options.nhanes_csv, options.small, options.jobs)
+    inputs = Inputs(options.nhanes_csv, options.small, options.jobs, options.many_days)
     folder = options.output or Path("output", f"{name}-small" if inputs.small else name)
     folder.mkdir(parents=True, exist_ok=True)
     conditions = f"{describe_machine()}; n_jobs={inputs.n_jobs}."
@@ -132,6 +132,12 @@ def _parser(name: str, purpose: str, cases: Mapping[str, Case]) -> argparse.Argu
         type=Path,
         default=os.environ.get("NHANES_CSV") or None,
         help="the file that docs/benchmarks.md describes (default: $NHANES_CSV)",
+    )
+    add(
+        "--many-days",
+        type=Path,
+        default=os.environ.get("MANY_DAYS") or None,
+        help="the folder that docs/study.md describes (default: $MANY_DAYS)",
     )
     add("--again", action="store_true", help="measure again, even if a result is kept")
     add("--small", action="store_true", help="small sizes, only to see that the cases run")

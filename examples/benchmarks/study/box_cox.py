@@ -34,6 +34,12 @@ class BoxCoxFit:
         intake = np.where(power * day > -1, special.inv_boxcox(day, power), 0)
         return intake @ weights / weights.sum()
 
+    def simulate(self, size: tuple[int, int], rng: np.random.Generator) -> Floats:
+        """(people, days) intakes under the first weighting."""
+        people = rng.normal(self.mean[0], np.sqrt(self.between_variance[0]), (size[0], 1))
+        days, power = rng.normal(people, np.sqrt(self.within_variance[0]), size), self.power[0]
+        return np.where(power * days > -1, special.inv_boxcox(days, power), 0)
+
 
 def fit_box_cox(values: Floats, shares: Floats) -> BoxCoxFit:
     """Fit positive (n, m) values under each row of `shares`, subject weights that sum to 1."""
@@ -52,6 +58,12 @@ def fit_box_cox(values: Floats, shares: Floats) -> BoxCoxFit:
     profile = log_jacobian - ((m - 1) * np.log(within) + np.log(within + m * between)) / 2
     best = np.arange(len(shares)), profile.argmax(axis=1)
     return BoxCoxFit(POWERS[best[1]], mean[best], between[best], within[best])
+
+
+def fit_two_days(values: Floats) -> BoxCoxFit:
+    """Without weights. As in the NCI method, a zero becomes half of the smallest other value."""
+    values = np.where(values > 0, values, values[values > 0].min() / 2)
+    return fit_box_cox(values, np.full((1, len(values)), 1 / len(values)))
 
 
 def box_cox_quantiles(replicates: Floats, q: Floats, seed: int, *, n_resamples: int) -> Floats:

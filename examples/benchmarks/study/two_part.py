@@ -63,8 +63,8 @@ _START = TwoPart(0, 1, 0, 0.4, 0.6, 0, 0.3)
 _LIMITS = [(-10, 10), (0, 6), (-5, 5), (0, 5), (0.01, 5), (-1, 1), (0, 1)]
 
 
-def two_part_quantiles(days: Floats, q: Floats) -> Floats:
-    """Quantiles of usual intake, from (n, m) days."""
+def fit_two_part(days: Floats) -> tuple[TwoPart, float]:
+    """To (n, m) days. Also returns the unit of the fit's amounts."""
     unit = np.exp(np.log(days[days > 0]).mean())
     rows, counts = np.unique(days / unit, axis=0, return_counts=True)
     best = optimize.minimize(
@@ -72,6 +72,20 @@ def two_part_quantiles(days: Floats, q: Floats) -> Floats:
         _START,
         bounds=_LIMITS,
     )
-    fit, scores = TwoPart(*best.x), special.ndtri((np.arange(150) + 0.5) / 150)
+    return TwoPart(*best.x), unit
+
+
+def simulate_fit(days: Floats, size: tuple[int, int], rng: np.random.Generator) -> Floats:
+    """(people, days) intakes under the fit to (n, m) days."""
+    fit, unit = fit_two_part(days)
+    chance, level = fit.people(rng.standard_normal((2, size[0])))
+    return (
+        unit * fit.amounts(level, rng.standard_normal(size)) * (rng.random(size) < chance[:, None])
+    )
+
+
+def two_part_quantiles(days: Floats, q: Floats) -> Floats:
+    """Quantiles of usual intake, from (n, m) days."""
+    (fit, unit), scores = fit_two_part(days), special.ndtri((np.arange(150) + 0.5) / 150)
     people = fit.people(np.reshape(np.meshgrid(scores, scores), (2, -1)))
     return unit * np.quantile(fit.usual_intakes(*people), q)
