@@ -32,6 +32,7 @@ from .population import read_design, read_population, write_design, write_popula
 
 _RISING = Rule("finite and rising", lambda a: np.isfinite(a).all() and np.all(np.diff(a) > 0))
 _MARGIN_LAW = Rule("names of this engine's error laws", lambda a: str(a) in LAWS | OTHER_LAWS)
+_WIDTHS = Rule("values with positive widths", lambda a: np.isfinite(a).all() and a[:, 1] > 0)
 _BINS = Rule("multiples of 16, up to 4,096", lambda a: a in range(16, 4097, 16))
 _LAYERS = Rule("from 1 to 50", lambda a: 1 <= a <= 50)
 
@@ -56,6 +57,7 @@ MARGIN_SCALE: Table = {
     "unit": Entry("unit", float, rule=POSITIVE),
     "low": Entry("low", float, rule=NON_NEGATIVE),
     "step": Entry("step", float, rule=NON_NEGATIVE),
+    "heaps": Entry("heaps", float, "heaps 2", _WIDTHS, may_be_empty=True, earlier=np.zeros((0, 2))),
 }
 MARGIN_WARP: Table = {
     "centre": Entry("centre", float),

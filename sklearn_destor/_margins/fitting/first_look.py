@@ -9,7 +9,10 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 from scipy.stats import kurtosis
 
+from ..._replicates.container import EXACT
+from ..._replicates.heaps import is_spike
 from ..._replicates.rounding import is_zero, resolution
+from ..._replicates.tally import Tally
 from ..._replicates.weighting import weighted_quantile
 from ..._typing import Floats, Integers
 from ..model.cells import Cells, coarsened, read_cells
@@ -27,6 +30,7 @@ _TRACE = 0.1
 _NOISY = 1.3  # an SD of logs at which zero is three SDs below the mean of a fourth root
 _COARSE = 0.5  # in SDs of the noise: a finer step adds under 2% to its variance
 _COARSE_SHARE = 0.1  # of the cells; on a log scale the smallest few are always coarse
+_HEAP_SHARE = 0.04  # of the cells. Smaller heaps do not bend a fit
 _STRAIGHT = 1e3  # a width, in SDs, that makes the warp a straight line
 _PROBES = (np.arange(128) + 0.5) / 128
 _WARP_COST = 1.0  # in log-likelihood, for each of its two parameters, as in AIC
@@ -75,11 +79,36 @@ def coarse_step(sample: Sample, feature: int, scale: CellScale, look: FirstLook)
     return step * bool(np.average(widths > _COARSE, weights=weights[seen]) > _COARSE_SHARE)
 
 
+def find_heaps(sample: Sample, feature: int, scale: CellScale) -> Floats:
+    """Taken as exact, a heap would pass for people whose replicates have no noise at all.
+
+    Each stands for the stretch around it that holds a third as many other values, within one SD.
+    """
+    data = sample.data
+    w = data.values[:, feature]
+    is_exact = True if data.states is None else data.states[:, feature] == EXACT
+    w = w[(w > scale.least) & is_exact & sample.typical[data.owners]]
+    tally, heaps = Tally.of(w), []
+    for at in np.flatnonzero(tally.counts >= _HEAP_SHARE * len(w)):
+        if is_spike(tally, at):
+            value, count = tally.values[at], tally.counts[at]
+            gaps = np.sort(np.abs(w - value))[count:]
+            half = min(
+                gaps[min(count // 3, len(gaps) - 1)],
+                np.quantile(gaps, 0.68),
+                (value - scale.least) / 2,
+            )
+            heaps.append([value, 2 * half])
+    return np.reshape(heaps, (-1, 2))
+
+
 def read_feature(
     sample: Sample, feature: int, law: Law, ratio: float
 ) -> tuple[Law, CellScale, Cells, FirstLook]:
     """The law is the one asked for, unless a root of the replicates could be negative."""
     scale, is_known = choose_scale(sample, feature, law), law.errors.has_known_sds
+    if not is_known:
+        scale = replace(scale, heaps=find_heaps(sample, feature, scale))
     cells = read_cells(sample.data, feature, scale, sample.kinds)
     typical = _completed(cells.take(cells.eaten & sample.typical[cells.owners]), sample.weights)
     look = first_look(sample, typical, scale, is_known, ratio)
@@ -163,15 +192,17 @@ def first_look(
 
 
 def _completed(cells: Cells, weights: Floats) -> Cells:
-    """With each censored cell drawn from the tail of a normal law that is fitted to them all.
+    """With each heaped cell drawn from its stretch, and each censored one from a normal tail.
 
-    Left at their limits, they would pass for replicates without noise and a density without a tail.
+    Left as they are, they would pass for replicates without noise and a density without a tail.
     """
     g, hidden, weights = cells.g.copy(), cells.is_open, weights[cells.owners]
+    rng, heaped = np.random.default_rng(0), (cells.widths > 0) & ~hidden
+    g[heaped] = rng.uniform(cells.lower[heaped], cells.upper[heaped])
     if np.average(hidden, weights=weights) < _FEW_HIDDEN or np.ptp(g) == 0:
-        return cells
+        return replace(cells, g=g)
     sides, limits = np.where(np.isinf(cells.lower[hidden]), 1, -1), g[hidden]
-    shares = np.random.default_rng(0).uniform(*_TAIL_SHARES, len(limits))
+    shares = rng.uniform(*_TAIL_SHARES, len(limits))
     for _ in range(_COMPLETION_ROUNDS):
         mean, sd = np.average(g, weights=weights), np.sqrt(np.cov(g, aweights=weights, ddof=0))
         beyond = sd * ndtri(shares * ndtr(sides * (limits - mean) / sd) + 1e-300)

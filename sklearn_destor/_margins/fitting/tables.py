@@ -140,7 +140,7 @@ def _in_noise_sds(g: Floats, look: FirstLook, grid: Grid) -> Floats:
 
 def _rows(cells: Cells, weights: Floats, places: Floats) -> tuple[CellRows, Integers]:
     kinds = np.isinf(cells.lower) + 2 * np.isinf(cells.upper)
-    rows = combined(cells.days, kinds, np.floor(places))
+    rows = combined(cells.days, kinds, cells.widths > cells.widths.min(), np.floor(places))
     lower, upper = (
         _group_means(rows, end, weights[cells.owners]) for end in (cells.lower, cells.upper)
     )
@@ -155,7 +155,10 @@ def _bands(cells: Cells, places: Floats, nodes: Floats, n: int) -> tuple[Integer
     squares = np.bincount(cells.owners, (places - means[cells.owners]) ** 2, n)
     sds = np.sqrt(np.maximum(squares / np.maximum(counts - 1, 1), 1))
     half = sds * (_BAND_ERRORS / np.sqrt(counts) + _BAND_MARGIN)
-    is_placed = np.bincount(cells.owners, ~cells.is_open, n) == counts
+    is_placed = (
+        np.bincount(cells.owners, ~cells.is_open & (cells.widths == cells.widths.min()), n)
+        == counts
+    )
     half[~is_placed | (len(nodes) <= _UNBANDED)] = np.inf
     return _blocks(nodes, means - half, means + half)
 

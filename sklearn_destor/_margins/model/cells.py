@@ -28,6 +28,7 @@ class Cells:
     g: Floats  # for a cell that is censored or low, its limit
     lower: Floats  # the cell lies between these, which are equal if it is exact
     upper: Floats
+    widths: Floats  # in the user's units, of a cell that is rounded or heaped; else 0
     sds: Floats  # of known errors
 
     @property
@@ -40,7 +41,8 @@ class Cells:
     def log_measure(self, scale: CellScale) -> Floats:
         """What turns the log density of g(w), or the log probability of a rounded value, into the
         log density of w. A cell that is censored, low or not eaten keeps its probability."""
-        measure = -np.log(scale.step) if scale.step else scale.log_slope(self.g)
+        is_exact = self.widths == 0
+        measure = np.where(is_exact, scale.log_slope(self.g), -np.log(self.widths + is_exact))
         return np.where(self.eaten & ~self.is_open, measure, 0.0)
 
 
@@ -72,11 +74,10 @@ def read_cells(data: Replicates, feature: int, scale: CellScale, days: Integers)
     w = data.values[rows, feature]
     least = scale.least
     g = coarsened(scale.to_g(np.maximum(w, least)))
-    lower, upper = g.copy(), g.copy()
-    if scale.step:
-        lower, upper = (
-            coarsened(scale.to_g(np.maximum(w + side * scale.step / 2, least))) for side in (-1, 1)
-        )
+    widths = scale.widths(w)
+    lower, upper = (
+        coarsened(scale.to_g(np.maximum(w + side * widths / 2, least))) for side in (-1, 1)
+    )
     is_low = w <= least
     lower[is_low], upper[is_low] = -np.inf, g[is_low]
     if data.states is not None:
@@ -86,4 +87,4 @@ def read_cells(data: Replicates, feature: int, scale: CellScale, days: Integers)
     sds = np.broadcast_to(np.nan, len(w))
     if data.error_sds is not None:
         sds = np.maximum(coarsened(data.error_sds[rows, feature] / scale.unit), _LEAST_SD)
-    return Cells(rows, data.owners[rows], days[rows], eaten, g, lower, upper, sds)
+    return Cells(rows, data.owners[rows], days[rows], eaten, g, lower, upper, widths, sds)

@@ -4,25 +4,36 @@ A value w in the user's units is g on its error family's scale: w / unit, or the
 grid is laid out on a third scale, u, where the true values have about mean 0 and SD 1.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._typing import Floats
 
+_SAME = 1e-9  # the relative gap that a change of units can leave between equal values
 _LARGEST_LOG = 300.0  # exp of it, times any unit, stays finite
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class CellScale:
-    """How recorded values are read. All three numbers are in the user's units."""
+    """How recorded values are read. The numbers are in the user's units."""
 
     is_log: bool
     has_zero_days: bool  # then a zero is a day without eating, and not a small amount
     unit: float
     low: float = 0.0  # on a log scale, a value up to this is only known to be low
     step: float = 0.0  # of the rounding, if that is coarse enough to matter
+    # (k, 2): each value that is given far more often than its neighbours, such as 2,080 hours a
+    # year, and the width of the stretch that it stands for.
+    heaps: Floats = field(default_factory=lambda: np.zeros((0, 2)))
+
+    def widths(self, w: Floats) -> Floats:
+        """Of the stretch around each value, or 0 for one that is exact."""
+        widths = np.full(len(w), self.step)
+        for value, width in self.heaps:
+            widths[np.isclose(w, value, rtol=_SAME, atol=0)] = width
+        return widths
 
     @property
     def least(self) -> float:
