@@ -119,10 +119,10 @@ def _fit_features(
     def finish(at: int) -> _Feature:
         fit, form = choices[at].fit, choices[at].fit.model.form
         margin = fit.margin(design_based_draws(sample, fit, results[at], multipliers))
-        draws = form.pack(
-            form.density.with_doubt(margin.parameters, np.random.default_rng(seeds[at]))
+        rng, share = np.random.default_rng(seeds[at]), fit.model.look.noise_share
+        margin = Margin(
+            form, form.pack(form.density.with_doubt(margin.parameters, share, rng)), margin.mode
         )
-        margin = Margin(form, draws, margin.mode)
         return _Feature(fit, margin, results[at], cell_scores(sample, fit), choices[at].scores)
 
     return team.map(finish, range(len(runs)))

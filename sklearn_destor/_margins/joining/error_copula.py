@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from ..._typing import Floats, Integers
 from ..fitting.feature import ModeFit
 from ..fitting.sample import Sample
-from ..posterior.noise import Days, simulate_cells
+from ..model.errors.family import Replicated
 from .copula import Copula, positive_definite
 from .multipliers import gathering
 
@@ -86,9 +86,16 @@ def _attenuation(
     patterns, values = sample.population.patterns_at(rng.random(_SIMULATED)), np.empty_like(e)
     for at, fit in enumerate(fits):
         margin = fit.margin()
-        groups = margin.groups(sample.basis, sample.population.shares).of(patterns)
-        x = margin.apart(groups).values_at_scores(groups.members, z[:, at])
-        values[:, at] = simulate_cells(margin, x, groups, Days(owners, 0 * owners, e[:, at]), rng)
+        form, groups = margin.form, margin.groups(sample.basis, sample.population.shares)
+        x = margin.apart(groups).values_at_scores(groups.members[patterns], z[:, at])
+        u, middle = (
+            form.warp.to_u(form.scale.to_g(x))[owners],
+            np.full(len(owners), form.n_layers // 2),
+        )
+        # A real person varies much in all the features or in none, and has odd days in all at
+        # once. So those must not weaken the correlation here: one layer and one seed serve all.
+        rows = Replicated(u, middle, 0 * owners, e[:, at], None)
+        values[:, at] = form.errors.simulate(margin.parameters, rows, np.random.default_rng(1))
     return _correlation_within(e, owners, ones) - _correlation_within(
         _rank_scores(values), owners, ones
     )

@@ -46,8 +46,9 @@ _WILDEST_BEND = (
 _POWER = 0.35, 0.3
 _SKEW, _TAIL = (0.05, 0.03), (0.15, 0.05)
 # How far real populations lie from the anchored shape, in ways that two days cannot show: the SDs
-# of the skew, of the log tail weight and of the log SD.
-_DOUBT = np.array([0.08, 0.1, 0.02])
+# of the skew, of the log tail weight and of the log SD. Each is multiplied by the noise's share of
+# the variance of a subject's mean.
+_DOUBT = np.array([0.12, 0.12, 0.06])
 _MOMENT_POINTS = even_points(5, 21)
 
 
@@ -84,7 +85,9 @@ class Density(ABC):
         """The nodes' positions, and the log of their slope in u."""
         return u, np.zeros_like(u)
 
-    def with_doubt(self, parameters: Arrays, rng: np.random.Generator) -> Arrays:
+    def with_doubt(
+        self, parameters: Arrays, noise_share: float, rng: np.random.Generator
+    ) -> Arrays:
         """The draws, with the error of the shape's own assumptions added."""
         return parameters
 
@@ -184,10 +187,12 @@ class BoxCoxDensity(Density):
         g, power = self.frame.warp.to_g(u), parameters["power"]
         return boxcox(np.exp(g), power), power * g - np.log(self.frame.warp.slope(g))
 
-    def with_doubt(self, parameters: Arrays, rng: np.random.Generator) -> Arrays:
+    def with_doubt(
+        self, parameters: Arrays, noise_share: float, rng: np.random.Generator
+    ) -> Arrays:
         """Changes the skew and the tails at a fixed mean and variance, and then the variance."""
         errors = rng.standard_normal((len(parameters["power"]), len(_DOUBT)))
-        skew, tail, log_sd = (_DOUBT * (errors - errors.mean(axis=0))).T[..., None]
+        skew, tail, log_sd = (noise_share * _DOUBT * (errors - errors.mean(axis=0))).T[..., None]
         changed = parameters | {
             "skew_between": parameters["skew_between"] + skew,
             "tail_between": parameters["tail_between"] + tail,
