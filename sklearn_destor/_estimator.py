@@ -440,7 +440,8 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
         log of an intake, a ratio, or the chance of lying under a requirement. That average is the
         right regressor for an outcome. A single draw is not: it knows nothing of the outcome, so
         its slope is too flat. As in `transform`, the margins engine holds the parameters at their
-        mode, and the model may have at most 20 features.
+        mode, and the model may have at most 20 features. The draws are nearly independent, except
+        for the rare subject whose replicates disagree wildly in several features.
 
         Parameters
         ----------

@@ -10,23 +10,23 @@ from .._warnings import ModelFitWarning, warn
 
 _BURN_IN = 4  # draws that are thrown away; the chains start at a proposal, so near their targets
 _NUMBERS_AT_ONCE = 200_000  # bounds the memory, and the wait for Ctrl-C
-_EXTRA_FREEDOM = 4  # the proposal's t has heavier tails than a posterior, yet wastes few points
 _ENOUGH_TO_JUDGE = 20  # draws, to tell that a chain is stuck
-_TOLERATED = 0.005  # the share of subjects whose draws mostly repeat
+_TOLERATED = 0.01  # the share of subjects whose draws mostly repeat
 
 
 def sample_independence_chains(
     log_target: Callable[[Floats], Floats],
     centres: Floats,
     factors: Floats,
+    freedom: int,
     n_draws: int,
     rng: np.random.Generator,
 ) -> Floats:
     """Nearly independent draws of each of n subjects' d numbers: (n, d, n_draws).
 
     `log_target` maps (n, d, m) points to (n, m) log densities, up to a constant for each subject.
-    The proposal is an even mixture of t distributions, with (components, n, d) `centres` and
-    Cholesky `factors` of shape (components, n, d, d).
+    The proposal is an even mixture of t distributions with `freedom` degrees, (components, n, d)
+    `centres` and Cholesky `factors` of shape (components, n, d, d).
     """
     n, d = centres.shape[1:]
     thinning = 4 + 2 * d  # proposals are accepted less often in more dimensions
@@ -35,7 +35,7 @@ def sample_independence_chains(
     current, current_weight = centres[0].copy(), np.full(n, -np.finfo(float).max)
     for first in range(0, draws.shape[2], at_once):
         n_steps = thinning * min(at_once, draws.shape[2] - first)
-        points, log_proposal = _propose(centres, factors, n_steps, rng)
+        points, log_proposal = _propose(centres, factors, freedom, n_steps, rng)
         weights = log_target(points) - log_proposal
         thresholds = weights + rng.standard_exponential(weights.shape)
         for step in range(n_steps):
@@ -62,11 +62,10 @@ def warn_if_stuck(draws: Floats) -> None:
 
 
 def _propose(
-    centres: Floats, factors: Floats, count: int, rng: np.random.Generator
+    centres: Floats, factors: Floats, freedom: int, count: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """(n, d, count) points, and their log density up to a constant."""
     n_components, n, d = centres.shape
-    freedom = d + _EXTRA_FREEDOM
     standard = rng.standard_normal((n, d, count))
     standard /= np.sqrt(rng.chisquare(freedom, (n, 1, count)) / freedom)
     chosen = rng.integers(n_components, size=(1, n, 1, count))

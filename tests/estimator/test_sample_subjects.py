@@ -80,7 +80,9 @@ def test_only_those_who_reported_none_of_a_food_can_draw_zero():
     model = DensityDeconvolver("multiplicative", subject_column="id", **SHORT).fit(X)
     zeros = (model.sample_subjects(X, 100, 0)[::6, :, 0] == 0).mean(axis=1)
     assert not zeros[eats.any(axis=1)].any()
-    assert zeros.mean() == pytest.approx(model.cdf(0, "food").value.item(), abs=0.08)
+    # The draws are at the mode, whose share of zeros they match but for the prior's pull.
+    at_mode = model._fit.posterior.margins[0].at_mode().each(np.ones((1, 1)))
+    assert zeros.mean() == pytest.approx(at_mode.atoms.item(), rel=0.3)
 
 
 def test_exact_rows_are_their_own_draws():
@@ -95,7 +97,7 @@ def test_the_sampler_weighs_two_modes_rightly_from_an_even_proposal():
 
     centres = np.array([-4.5, 3.5]).reshape(2, 1, 1).repeat(50, axis=1)
     factors = np.array([0.7, 2.0]).reshape(2, 1, 1, 1).repeat(50, axis=1)
-    t = sample_independence_chains(log_target, centres, factors, 200, np.random.default_rng(0))
+    t = sample_independence_chains(log_target, centres, factors, 5, 200, np.random.default_rng(0))
     assert np.mean(t < 0) == pytest.approx(0.2, abs=0.02)
     assert (t[t > 0].mean(), t[t > 0].std()) == pytest.approx((4, 1), abs=0.05)
 

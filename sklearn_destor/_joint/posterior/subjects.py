@@ -49,6 +49,7 @@ _ADAPTING_RATE = 0.9  # the rest of the old covariance stays, which keeps the ne
 # posterior draws suit the subject far better than the rest, which more points cannot cure.
 _MOST_REPLICATES_TO_REDO = 30
 _FEWEST_POINTS = 100  # effective ones; a score's standard error is then 0.1
+_EXTRA_FREEDOM = 4  # lighter tails than the integral's, since a chain wastes what it rejects
 _FARTHEST_UNIFORM = 1e-9  # keeps the points finite
 _OUTSIDE_PENALTY = 10  # the power by which an exact row's score falls outside the support
 
@@ -234,7 +235,8 @@ class _Batch:
             is_on_grid = np.all((positions > 0) & (positions < self.scale.n_cells), axis=1)
             return np.where(is_on_grid, np.transpose(values), -np.inf)
 
-        return sample_independence_chains(log_target, centres, factors, n_draws, rng)
+        freedom = self.scale.n_features + _EXTRA_FREEDOM
+        return sample_independence_chains(log_target, centres, factors, freedom, n_draws, rng)
 
     def _proposals(
         self, starts: Floats, draws: Floats, effort: Effort, n_proposals: int

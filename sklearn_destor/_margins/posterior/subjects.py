@@ -25,6 +25,9 @@ _T = np.linspace(-5.5, 5.5, 34)
 _STEP = _T[1] - _T[0]
 _ROUNDS = 3  # of fitting the normal law
 _WIDENING = 1.1  # of its SDs, so that its tails cover the integrand's
+# Of the sampler's proposal. Like the integral's, it keeps out of the far tails of t, where the
+# errors' copula is only approximate.
+_FREEDOM = 30
 _LONGEST_STEP = 2.0
 _LEAST_CURVATURE = 0.02
 _ROWS_AT_ONCE, _NODES_AT_ONCE = 500, 100_000  # the second over all of a feature's rows
@@ -200,7 +203,7 @@ class _Joint:
         centre, covariance = self._normal_law()
         factor = np.linalg.cholesky(covariance)
         return sample_independence_chains(
-            lambda t: self._log_density(t, team), centre[None], factor[None], n_draws, rng
+            lambda t: self._log_density(t, team), centre[None], factor[None], _FREEDOM, n_draws, rng
         )
 
     def _log_density(self, t: Floats, team: Workers) -> Floats:
