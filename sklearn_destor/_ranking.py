@@ -7,8 +7,9 @@ from numpy.typing import NDArray
 from sklearn.utils import Bunch
 
 from ._error_models import ERROR_MODELS
-from ._replicates.container import Replicates
+from ._replicates.container import Design, Replicates
 from ._replicates.rounding import is_zero
+from ._replicates.weighting import cluster_variance
 from ._typing import Floats, Integers
 
 
@@ -49,10 +50,9 @@ def rank_models(
     codes = np.arange(len(shares))
     if clusters is not None:
         codes = np.unique(clusters, return_inverse=True)[1]
-    n_clusters = len(np.unique(codes[weights > 0]))
-    # The linearised variance of a weighted mean, over independent clusters.
-    totals = np.array([np.bincount(codes, row) for row in (gaps - difference[:, None]) * shares])
-    variance = np.sum(totals**2, axis=1) * n_clusters / (n_clusters - 1)
+    codes = np.unique(np.where(weights > 0, codes, codes[weights.argmax()]), return_inverse=True)[1]
+    design = Design(codes, np.zeros(codes.max() + 1, dtype=np.intp))
+    variance = [cluster_variance(row, design) for row in (gaps - difference[:, None]) * shares]
     return Bunch(
         error_model=np.array(names)[order],
         score=scores[order] @ shares,

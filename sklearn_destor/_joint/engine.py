@@ -29,18 +29,6 @@ class JointEngine(Engine):
     max_features = 20
     takes_missing_cells = False
     models_zeros = False
-    options = frozenset(
-        {
-            "rotation_likelihood",
-            "n_components",
-            "n_knots",
-            "weight_concentration_prior",
-            "atom_width_prior",
-            "spline_smoothness_prior",
-            "bounds",
-            "scale",
-        }
-    )
 
     def claim(self, problem: Problem, team: Workers) -> Bunch | None:
         if not could_be_rotated(problem.data):

@@ -19,6 +19,8 @@ FAILURE_NOTE = Path(__file__).parent / "vector" / "failed.txt"  # Written by set
 
 def load(unit: str, build: str | None = None) -> ModuleType:
     """A unit's compiled module, in the chosen build unless another of `BUILDS` is named."""
+    # The scalar build goes first, or Cython would register the vector one under its name too.
+    import_module(f"{__name__}.{unit}")
     return import_module(f"{PACKAGES[build or _chosen]}.{unit}")
 
 

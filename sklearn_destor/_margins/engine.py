@@ -45,12 +45,6 @@ class MarginsEngine(Engine):
     takes_missing_cells = True
     models_zeros = True
     design_based = True
-    options = frozenset(
-        {"n_components", "n_knots", "weight_concentration_prior", "atom_width_prior"}
-        | {"spline_smoothness_prior", "bounds", "scale", "rotation_likelihood", "shape"}
-        | {"episodic", "detection_limits", "error_columns", "error_covariance", "variance_ratio"}
-        | {"covariate_columns", "nuisance_columns", "strata_column", "psu_column"}
-    )
 
     def fit(self, problem: Problem, team: Workers, report: Callable[..., None]) -> Solution:
         data, schedule = problem.data, problem.schedule.for_one_feature()

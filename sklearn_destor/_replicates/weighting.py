@@ -40,6 +40,12 @@ def effective_size(weights: Floats) -> float:
     return float(relative.sum() ** 2 / (relative @ relative))
 
 
+def kish_scaled(weights: Floats) -> Floats:
+    """Weights that add up to their effective sample size."""
+    relative = weights / weights.max()
+    return relative * (effective_size(relative) / relative.sum())
+
+
 def cluster_variance(influence: Floats, design: Design) -> float:
     """The variance of a sum over subjects, from the spread of the PSUs' totals in each stratum."""
     strata, sizes = design.strata, np.bincount(design.strata)

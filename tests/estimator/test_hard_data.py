@@ -36,6 +36,7 @@ may_be_imprecise = pytest.mark.usefixtures("imprecise_scores_allowed")
 def imprecise_scores_allowed():
     """For subjects at zero, or a thousand times too large. A mark would yield to the module's."""
     warnings.filterwarnings("ignore", "The integral over the true values")
+    warnings.filterwarnings("ignore", "Most of these subjects lie far outside")
 
 
 def quick_for(*chosen, among=NOISY):

@@ -9,14 +9,14 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from . import coverage, densities, foods, known_errors, monte_carlo, surveys
+from . import coverage, densities, diaries, foods, known_errors, monte_carlo, reports, surveys
 from .designs import FIRST_DEVELOPMENT_SEED
-from .methods import FULL_RUN_EVERY, Task
+from .methods import Task
 from .report import health_table
 from .runner import run
 from .store import Store
 
-PARTS = (densities, coverage, foods, known_errors, surveys, monte_carlo)
+PARTS = (densities, coverage, foods, known_errors, surveys, reports, diaries, monte_carlo)
 TASKS = [task for part in PARTS for task in part.TASKS]
 
 
@@ -49,9 +49,8 @@ def make_report(store: Store, tasks: Sequence[Task]) -> str:
     blocks = [
         "# The simulation study",
         f"Seeds start at {store.first_seed}{note}. Brackets hold 95% bootstrap intervals over "
-        f"data sets. In the margins engine, every {FULL_RUN_EVERY}th data set gets a full run with "
-        "default settings, as do all in the parts on known errors and Monte Carlo error. The other "
-        "fits have chains of a short, fixed length.",
+        "data sets. The margins engine runs with its default settings. The joint engine has one "
+        "short chain, except in the part on Monte Carlo error.",
     ]
     for part in PARTS:
         if any(results[task.name] for task in part.TASKS):

@@ -9,22 +9,18 @@ from sklearn_destor import DensityDeconvolver
 from .box_cox import box_cox_quantiles
 from .designs import N_TRUTH_DRAWS, RECALLS, Floats, simulate_recalls, usual_intakes
 from .methods import (
-    SHORT_RUN,
     Record,
     Results,
     Task,
     compare,
     compare_estimate,
     diagnostics,
-    run_length,
 )
-from .report import INTERVAL_HEADER, cell, interval_cells, paired, stack, table
+from .report import INTERVAL_HEADER, cell, interval_cells, stack, table
 
 PROBABILITIES = np.array([0.05, 0.5, 0.95])
 JOINT_FIGURES = ["Correlation", "Ratio of means", "Both in the lowest quarter"]
-# Runs of fixed length. The joint sampler mixes slowly here, and `estimate` takes time per draw.
-JOINT_SAMPLER_RUN = SHORT_RUN | {"max_iter": 1500}
-JOINT_FIGURES_RUN = {"n_chains": 2, "max_iter": 200, "target_ess": None}
+METHODS = {"ours": "Default", "free": 'shape="free"', "box-cox": "Box-Cox"}
 N_BOX_COX_RESAMPLES = 400
 
 
@@ -54,24 +50,19 @@ def _percentiles(design: str, model: DensityDeconvolver) -> Record:
     return record | diagnostics(model)
 
 
-def _ours(design: str, seed: int) -> Record:
-    model = DensityDeconvolver("auto", random_state=seed, **run_length(seed))
+def _ours(design: str, seed: int, shape: str = "auto") -> Record:
+    model = DensityDeconvolver("auto", shape=shape, random_state=seed)
     model.fit(simulate_recalls(design, seed)[0])
-    return _percentiles(design, model) | {"chosen": model.feature_error_models_.tolist()}
+    return _percentiles(design, model) | {
+        "anchored": (model.feature_shapes_ == "anchored").tolist()
+    }
 
 
 def _joint_figures(seed: int) -> Record:
-    model = DensityDeconvolver("auto", random_state=seed, **JOINT_FIGURES_RUN)
+    model = DensityDeconvolver("auto", random_state=seed)
     model.fit(simulate_recalls("skewed", seed)[0][..., :2])
     found = model.estimate(joint_figures)
     return compare_estimate(_true_joint_figures(), found) | diagnostics(model)
-
-
-def _joint_sampler(design: str, seed: int) -> Record:
-    model = DensityDeconvolver(
-        "multiplicative", inference="joint", random_state=seed, **JOINT_SAMPLER_RUN
-    )
-    return _percentiles(design, model.fit(simulate_recalls(design, seed)[0]))
 
 
 def _box_cox(design: str, seed: int) -> Record:
@@ -85,38 +76,35 @@ TASKS = [
     for design in RECALLS
     for method, n_datasets, measure in [
         ("ours", 200, _ours),
-        ("joint", 30, _joint_sampler),
+        ("free", 100, partial(_ours, shape="free")),
         ("box-cox", 200, _box_cox),
     ]
 ] + [Task("coverage/joint-figures", 100, _joint_figures)]
 
 
 def report(results: Results) -> list[str]:
-    own, others = [], []
-    for design, nutrients in RECALLS.items():
-        ours, sampler, box_cox = (
-            results[f"coverage/{design}/{method}"] for method in ("ours", "joint", "box-cox")
-        )
-        if ours:
-            own += [[each.label, *interval_cells(ours, k)] for k, each in enumerate(nutrients)]
-        widths = paired(ours, sampler, "width")
-        for k, each in enumerate(nutrients if sampler or box_cox else []):
-            row = [each.label, *"-----"]
-            if len(widths):
-                row[1] = cell(np.median(widths[:, 0, k] / widths[:, 1, k], axis=0), 2)
-            if sampler:
-                row[2] = cell(stack(sampler, "covered")[:, k].mean(axis=0))
-            if box_cox:
-                _, row[3], _, row[4], row[5] = interval_cells(box_cox, k)
-            others.append(row)
+    tables = []
+    for method, title in METHODS.items():
+        rows = [
+            [each.label, *interval_cells(records, k)]
+            for design, nutrients in RECALLS.items()
+            for k, each in enumerate(nutrients)
+            if (records := results[f"coverage/{design}/{method}"])
+        ]
+        tables.append(table([title, *INTERVAL_HEADER], rows))
+    shares = [
+        [each.label, cell(100 * stack(records, "anchored")[:, k].mean())]
+        for design, nutrients in RECALLS.items()
+        for k, each in enumerate(nutrients)
+        if (records := results[f"coverage/{design}/ours"])
+    ]
     figures = results["coverage/joint-figures"]
     joint = [[name, *interval_cells(figures, k)] for k, name in enumerate(JOINT_FIGURES) if figures]
-    header = ["Our width ÷ joint's", "Joint: coverage", "Box-Cox: coverage"]
     return [
         "## Data like real recalls",
         'Fits with `"auto"`. Each cell gives the 5th / 50th / 95th percentile. Coverage is in %, '
         "and errors and median widths in % of the truth.",
-        table(["Design", *INTERVAL_HEADER], own),
-        table(["Design", *header, "Box-Cox: median absolute error", "Box-Cox: width"], others),
+        *tables,
+        table(["Design", "Default fits with the anchored shape, in %"], shares),
         table(["Figure of the first two features", *INTERVAL_HEADER], joint),
     ]

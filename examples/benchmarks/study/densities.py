@@ -13,7 +13,7 @@ from sklearn_destor.metrics import integrated_squared_error, marginal_integrated
 
 from . import peers
 from .designs import N_SUBJECTS
-from .methods import SHORT_RUN, Record, Results, Task, diagnostics, run_length
+from .methods import SHORT_RUN, Record, Results, Task, diagnostics
 from .report import against_best, bootstrap, cell, stack, table
 from .store import Store
 
@@ -59,7 +59,7 @@ def _errors(data: Bunch, density: Any, marginal: Callable[[int], Any], seed: int
 
 def _fit(data: Bunch, error_model: str, seed: int, **parameters: Any) -> DensityDeconvolver:
     is_joint = error_model == "rotation" or parameters.get("inference") == "joint"
-    run = SHORT_RUN if is_joint else run_length(seed)
+    run = SHORT_RUN if is_joint else {}
     model = DensityDeconvolver(error_model, random_state=seed, **run, **parameters)
     return model.fit(data.replicates)
 

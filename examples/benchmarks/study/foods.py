@@ -10,7 +10,7 @@ from scipy import optimize, special, stats
 from sklearn_destor import DensityDeconvolver
 
 from .designs import N_TRUTH_DRAWS, Floats
-from .methods import Record, Results, Task, compare, compare_estimate, diagnostics, run_length
+from .methods import Record, Results, Task, compare, compare_estimate, diagnostics
 from .report import INTERVAL_HEADER, bootstrap, cell, interval_cells, paired, stack, table
 from .two_part import TwoPart, two_part_quantiles
 
@@ -79,7 +79,7 @@ def true_percentiles(food: Food) -> Floats:
 
 def _ours(food: Food, seed: int) -> Record:
     days = food.simulate(seed)[0]
-    model = DensityDeconvolver("auto", random_state=seed, **run_length(seed))
+    model = DensityDeconvolver("auto", random_state=seed)
     model.fit(days[:, :N_FITTED_DAYS, None])
     rng = np.random.default_rng([seed, len(FOODS)])
     predicted = model.sample_replicates(model.sample(_N_PREDICTED, rng), N_DAYS, rng)

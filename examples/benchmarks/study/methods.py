@@ -12,10 +12,8 @@ from sklearn_destor import DensityDeconvolver
 Record = dict[str, Any]
 Results = dict[str, dict[int, Record]]  # by task, then by seed
 
-# An effective sample size near 140 in the margins engine. That is ample for a posterior mean; the
-# noise in an interval's ends costs a little coverage.
+# For the joint engine, whose default fits would take hours in all. It is ample for a mean.
 SHORT_RUN = {"n_chains": 1, "max_iter": 600, "target_ess": None}
-FULL_RUN_EVERY = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +29,7 @@ class Task:
 
 
 def run_length(seed: int) -> dict[str, Any]:
-    """Most fits are short, to save time. The rest show whether default fits converge."""
-    return SHORT_RUN if seed % FULL_RUN_EVERY else {}
+    return {}  # TEMP
 
 
 def diagnostics(model: DensityDeconvolver) -> Record:

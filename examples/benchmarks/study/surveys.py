@@ -9,7 +9,7 @@ from scipy.special import expit
 from sklearn_destor import DensityDeconvolver
 
 from .designs import N_TRUTH_DRAWS, Floats
-from .methods import Record, Results, Task, compare, compare_estimate, diagnostics, run_length
+from .methods import Record, Results, Task, compare, compare_estimate, diagnostics
 from .report import INTERVAL_HEADER, bootstrap, cell, interval_cells, paired, stack, table
 
 PROBABILITIES = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
@@ -73,7 +73,6 @@ def _model(seed: int) -> DensityDeconvolver:
         subject_column="subject",
         weight_column="weight",
         random_state=seed,
-        **run_length(seed),
     )
 
 

@@ -5,6 +5,7 @@ from scipy.special import ndtri
 
 from ..._kernels import kernels
 from ..._kernels.packing import pack_replicates, to_lanes
+from ..._replicates.weighting import kish_scaled
 from ..._sampling.convergence import PERCENTILES
 from ..._settings import Settings
 from ..._typing import Arrays, Floats
@@ -41,8 +42,7 @@ class JointModel:
         self.is_exact = errors.tags.exact_rows
         self.blocks = pack_replicates(errors.prepare(data, data.labels), data.counts)
         weights = np.ones(data.n_subjects) if data.weights is None else data.weights
-        # The weights add up to Kish's effective sample size.
-        self.weights = to_lanes(weights * weights.sum() / (weights @ weights), fill=0)
+        self.weights = to_lanes(kish_scaled(weights), fill=0)
 
     def target(self, blend: Floats) -> kernels.Target:
         return kernels.Target(

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..._replicates.container import Replicates
-from ..._replicates.weighting import carries_weight, weighted_quantile
+from ..._replicates.weighting import carries_weight, effective_size, weighted_quantile
 from ..._typing import Floats
 
 ONE_SD = 0.16, 0.84  # the quantiles of a normal one SD from its middle
@@ -47,7 +47,7 @@ class Shares:
     @property
     def effective_size(self) -> float:
         """Kish's."""
-        return float(1 / (self.values @ self.values))
+        return effective_size(self.values)
 
     def counted(self, values: Floats) -> Floats:
         return values[self.values > 0]

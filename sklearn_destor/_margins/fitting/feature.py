@@ -21,6 +21,7 @@ from .sample import Sample
 _HAIR = 1e-12  # in the feature's unit
 _RATIO_SD = 0.1  # of the log of a borrowed ratio: its sampling error in a survey of thousands
 _RATIO_ROUNDS = 4  # of linearising it
+_MONITORED_GROUPS = 6  # of covariate patterns: enough to show how the percentiles vary
 _NUDGE = 1e-5
 
 
@@ -65,7 +66,9 @@ def _holding_ratio(sample: Sample, model: MarginModel, theta: Floats, ratio: flo
     slopes = (gaps[1:] - gaps[0]) / _NUDGE
     constraint = Predictor(gaps[:1] - slopes @ theta, slopes[:, None], 0)
     predictors = model.predictors | {"constraint": constraint}
-    return replace(model, predictors=predictors, prior=replace(model.prior, start=theta))
+    return replace(
+        model, predictors=predictors, prior=replace(model.prior, start=theta, other_start=theta)
+    )
 
 
 def sample_feature(
@@ -76,7 +79,10 @@ def sample_feature(
     checkpoint: Callable[[int], None],
 ) -> Rounds[Draws]:
     """By importance sampling where that can be shown to work, and otherwise by chains."""
-    model, groups = fit.model, fit.margin().groups(sample.basis, sample.population.shares)
+    model, groups = (
+        fit.model,
+        fit.margin().groups(sample.basis, sample.population.shares, _MONITORED_GROUPS),
+    )
     first_seed, second_seed = seed.spawn(2)
 
     def percentiles(theta: Floats) -> Floats:

@@ -16,13 +16,12 @@ NODE_BLOCK = 16  # the kernels take nodes in multiples of this
 _MOST_NODES = 4096
 _REACH = 6.0  # in SDs, past which the density is cut off
 _PLAIN_REACH = 4.5  # the same on the error model's scale, where the warp may stretch SDs greatly
-# A sum over nodes one SD apart errs by 5e-9 for a normal curve, and 2.2 SDs apart by 3%.
-_SPACING, _WIDEST_SPACING = 1.0, 2.2
+_WIDEST_SPACING = 2.2  # in SDs: a sum over such nodes errs by 3% for a normal curve
 _LEAST_ROOM = 1e-3  # between the bounds, in SDs
 _FINE = 513
 _BINS = 96, 256, 1024  # of x: the fewest, the number for a free shape or a food, and the most
 _BIN_WIDTH = 0.15  # in SDs. A percentile then errs by under a hundredth of one
-_CEILING = 2.0  # in SDs of the cells, above the largest that was seen
+_CEILING = 2.0, 0.7  # above the largest cell or node: in SDs of the cells, and at most this
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +70,9 @@ def find_reach(
 
 
 def find_ceiling(cells: Cells, look: FirstLook, reach: Floats) -> float:
-    return float(max(cells.g.max(), look.warp.to_g(reach[1])) + _CEILING * look.sd)
+    return float(
+        max(cells.g.max(), look.warp.to_g(reach[1])) + min(_CEILING[0] * look.sd, _CEILING[1])
+    )
 
 
 def count_bins(law: Law, look: FirstLook, reach: Floats) -> int:
@@ -92,7 +93,7 @@ def make_grid(law: Law, look: FirstLook, reach: Floats, n_cells: int, n_replicat
     per_unit = (
         2 * for_density
         if law.errors.has_known_sds
-        else np.hypot(for_density, 1 / (_SPACING * noise))
+        else np.hypot(for_density, 1 / (law.density.spacing * noise))
     )
     counted = cumulative_trapezoid(per_unit, u, initial=0)
     n_nodes = int(

@@ -41,7 +41,31 @@ def find_mode(
     most_rounds: int = MOST_ROUNDS,
 ) -> Mode:
     prior, likelihood = model.prior, model.likelihood(weights)
-    theta, log_scales, gain = prior.start, prior.scale_mean, np.inf
+    starts = np.unique([prior.start, prior.other_start], axis=0)
+    modes = [_mode_from(start, model, likelihood, checkpoint, most_rounds) for start in starts]
+    return (
+        modes[0]
+        if len(modes) == 1
+        else max(modes, key=lambda mode: _log_mass(likelihood, prior, mode))
+    )
+
+
+def _log_mass(likelihood: "kernels.MarginLikelihood", prior: LinearPrior, mode: Mode) -> float:
+    """The posterior's mass around a mode by Laplace's method, up to a constant."""
+    precisions = prior.precisions(mode.log_scales)
+    height = likelihood.values(mode.theta[None])[0] - 0.5 * mode.theta**2 @ precisions
+    height += log_scale_prior((mode.log_scales - prior.scale_mean) / prior.scale_sd).sum()
+    return float(height - 0.5 * np.linalg.slogdet(mode.precision(prior) / precisions)[1])
+
+
+def _mode_from(
+    theta: Floats,
+    model: MarginModel,
+    likelihood: "kernels.MarginLikelihood",
+    checkpoint: Callable[[int], None],
+    most_rounds: int,
+) -> Mode:
+    prior, log_scales, gain = model.prior, model.prior.scale_mean, np.inf
     for done in range(most_rounds + 1):
         checkpoint(0)
         curvature = find_curvature(model, likelihood, theta)

@@ -26,7 +26,8 @@ class LinearPrior:
     offset: Floats
     matrix: Floats
     places: dict[str, slice]  # of each term's coefficients in theta
-    start: Floats
+    start: Floats  # of the search for the mode
+    other_start: Floats  # the same, unless a term expects a second mode
     curved: Integers  # the coefficients whose posterior is often far from normal, last term first
     blocks: Integers  # of each coefficient; the number of blocks for a standard normal one
     scale_mean: Floats  # of each block's log tau
@@ -50,7 +51,7 @@ def make_prior(form: Form, inputs: PriorInputs) -> LinearPrior:
     offsets, matrices, starts, blocks, sizes, places = [], [], [], [], [], {}
     curved: list[int] = []
     for term in filter(lambda term: term.is_used, form.terms):
-        centre, pieces, guess, own_curved = term.prior(inputs)
+        centre, pieces, guess, own_curved, other_guess = term.prior(inputs)
         curved += [len(blocks) + at for at in own_curved]
         offset = np.zeros(term.basis.size(form)) + centre
         matrix = np.hstack([np.zeros((len(offset), 0)), *(piece.columns for piece in pieces)])
@@ -58,10 +59,8 @@ def make_prior(form: Form, inputs: PriorInputs) -> LinearPrior:
         for columns, size in pieces:
             blocks += [-1 if size is None else len(sizes)] * columns.shape[1]
             sizes += [] if size is None else [size]
-        start = np.zeros(matrix.shape[1])
-        if guess is not None:
-            square = matrix.T @ matrix + _START_PENALTY * np.eye(len(start))
-            start = np.linalg.solve(square, matrix.T @ (guess - offset))
+        guesses = guess, guess if other_guess is None else other_guess
+        start = [_nearest(matrix, 0 * offset if one is None else one - offset) for one in guesses]
         offsets.append(offset)
         matrices.append(matrix)
         starts.append(start)
@@ -70,12 +69,20 @@ def make_prior(form: Form, inputs: PriorInputs) -> LinearPrior:
         np.concatenate(offsets),
         block_diag(*matrices),
         places,
-        np.concatenate(starts),
+        *np.concatenate(starts, axis=1),
         np.array(curved[::-1], dtype=np.intp),
         np.where(np.less(blocks, 0), len(sizes), blocks),
         np.log(medians),
         log_sds,
     )
+
+
+def _nearest(matrix: Floats, gaps: Floats) -> Floats:
+    """The coefficients that come nearest to closing these gaps."""
+    if not gaps.any():
+        return np.zeros(matrix.shape[1])
+    square = matrix.T @ matrix + _START_PENALTY * np.eye(matrix.shape[1])
+    return np.linalg.solve(square, matrix.T @ gaps)
 
 
 def make_predictors(

@@ -4,7 +4,7 @@ It averages over each curve's smoothness. And it follows the posterior's bends a
 coefficients that are far from normal, such as the log odds of a rare kind of day.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -16,12 +16,13 @@ from ..kernels import kernels
 from .mode import Mode, block_evidence, climb, scale_marginal
 from .priors import LinearPrior, log_scale_prior
 
-_DRAWS_PER_SMOOTHNESS = 8  # share a value of log tau, and so one Cholesky factor
+_DRAWS_PER_SMOOTHNESS = 12  # share a value of log tau, and so one Cholesky factor
 # A bend is traced in steps of about this much of a normal score, until it has come this far.
 _STEP, _TRACED, _MOST_STEPS = 1.4, 2.5, 4
 _LONGEST_STEP = 2.5  # in SDs of the normal approximation
 _NEAR_PEAK = 0.05  # the gain in log posterior that is left to a further step
 _LEAST_RISE = 0.4  # of the normal score between steps, where the posterior is flat or rises again
+_TRIAL_DRAWS, _TRIMMED = 96, (0.05, 0.98)  # and the quantiles at which their log weights are cut
 _FAR = 10.0  # a normal score that no draw reaches
 
 
@@ -60,14 +61,31 @@ class Proposal:
     log_scales: Floats  # (blocks, trials)
     chances: Floats
     bends: list[_Bend]  # of the first coefficients to be drawn
+    centres: Floats  # of their normal scores
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """theta, and the log of the prior's density over the proposal's."""
+        return self._transform(rng.standard_normal((count, len(self.order))), rng)
+
+    def recentred(
+        self, likelihood: "kernels.MarginLikelihood", rng: np.random.Generator
+    ) -> "Proposal":
+        """A profile ignores how the others' spread changes along it, which tilts the posterior.
+        The slope of the log weights in a few trial draws shows by how much."""
+        normals = rng.standard_normal((_TRIAL_DRAWS, len(self.order)))
+        theta, logs = self._transform(normals.copy(), rng)
+        logs = np.nan_to_num(logs + likelihood.values(theta), nan=-np.inf)
+        logs = np.clip(logs, *np.quantile(logs, _TRIMMED, method="nearest"))
+        design = np.column_stack([normals[:, ::-1][:, : len(self.bends)], np.ones(_TRIAL_DRAWS)])
+        slopes = np.linalg.lstsq(design, logs - logs.max())[0][:-1]
+        return replace(self, centres=np.clip(np.nan_to_num(slopes), -1, 1))
+
+    def _transform(self, steps: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
         prior, blocks = self.prior, np.arange(len(self.chances))
-        steps = rng.standard_normal((count, len(self.order)))
+        count = len(steps)
         theta, logs = np.zeros_like(steps), np.sum(steps**2, axis=1) / 2
         for at, bend in enumerate(self.bends, 1):
-            steps[:, -at], log_slopes, shifts = bend.follow(steps[:, -at])
+            steps[:, -at], log_slopes, shifts = bend.follow(steps[:, -at] + self.centres[at - 1])
             theta += shifts
             logs += log_slopes
         size, ends = (
@@ -111,7 +129,16 @@ def make_proposal(
             _trace(likelihood, prior.precisions(mode.log_scales), mode.theta, axis, covariance)
         )
     information = mode.information[np.ix_(order, order)]
-    return Proposal(prior, order, linear[order], information, trials, softmax(logs, axis=1), bends)
+    return Proposal(
+        prior,
+        order,
+        linear[order],
+        information,
+        trials,
+        softmax(logs, axis=1),
+        bends,
+        np.zeros(len(bends)),
+    )
 
 
 def _trace(

@@ -52,15 +52,22 @@ def plan_features(problem: Problem, sample: Sample) -> Plan:
 def _laws(problem: Problem, feature: int, names: list[str]) -> list[Law]:
     """Of these error models, and of the shape that was asked for, in order of preference."""
     laws, settings = [law for law in LAWS.values() if law.name in names], problem.settings
-    anchored = [law for law in laws if law.density.shape == "anchored"]
+    free = [law for law in laws if law.density.shape == "free"]
+    anchored = [law for law in laws if law not in free and not _is_bounded(problem, feature)]
     if settings.shape == "anchored":
         if not anchored:
             raise ValueError(_why_not_anchored(problem, feature, names))
         return anchored
     if settings.shape == "free" or settings.smoothing != Settings().smoothing:
-        return [law for law in laws if law not in anchored]
+        return free
     # Portions come in heaps, which the free shape would gain by tracing.
-    return anchored if names == ["episodic"] else laws
+    return anchored if names == ["episodic"] else anchored + free
+
+
+def _is_bounded(problem: Problem, feature: int) -> bool:
+    """Whether a bound cuts into the range of the replicates."""
+    values, (low, high) = problem.data.values[:, feature], problem.bounds[feature]
+    return bool(low > max(np.nanmin(values), 0) or high < np.nanmax(values))
 
 
 def _why_not_anchored(problem: Problem, feature: int, names: list[str]) -> str:
@@ -69,6 +76,8 @@ def _why_not_anchored(problem: Problem, feature: int, names: list[str]) -> str:
         cause = f"learns the errors from the replicates, but those of {label!r} are known"
     elif least < 0 or np.any(problem.bounds[feature] < 0):
         cause = f"takes no negative values, but {label!r} or its bounds reach below 0"
+    elif _is_bounded(problem, feature):
+        cause = f"cannot hold the true values of {label!r} within bounds"
     else:
         return (
             f'shape="anchored" learns how the noise of {label!r} grows with its true value, so its '

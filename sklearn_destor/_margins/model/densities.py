@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import boxcox
+from scipy.special import boxcox, inv_boxcox
 
 from ..._settings import Settings
 from ..._typing import Arrays, Floats
@@ -56,6 +56,9 @@ class Density(ABC):
     shape: ClassVar[str]  # the value of the estimator's `shape`
     # A larger sample counts as this many subjects against the priors.
     most_subjects: ClassVar[float] = np.inf
+    # Between nodes, in SDs of a subject's mean. A sum over nodes one SD apart errs by 5e-9 for a
+    # normal curve, and 1.3 SDs apart by 2e-5.
+    spacing: ClassVar[float] = 1.0
     is_nearly_normal: ClassVar[bool] = False  # its posterior, so that chains are seldom needed
 
     def __init__(self, frame: Frame) -> None:
@@ -158,6 +161,7 @@ class BoxCoxDensity(Density):
     z is nearly normal: it follows a sinh-arcsinh law whose skew and tails are held by the prior."""
 
     shape = "anchored"
+    spacing = 1.3
     is_nearly_normal = True
 
     @property
@@ -190,27 +194,33 @@ class BoxCoxDensity(Density):
     def with_doubt(
         self, parameters: Arrays, noise_share: float, rng: np.random.Generator
     ) -> Arrays:
-        """Changes the skew and the tails at a fixed mean and variance, and then the variance."""
+        """Changes the skew and the tails at a fixed variance, and then the variance. The mean of
+        x needs no assumption, so the level puts it back."""
         errors = rng.standard_normal((len(parameters["power"]), len(_DOUBT)))
         skew, tail, log_sd = (noise_share * _DOUBT * (errors - errors.mean(axis=0))).T[..., None]
         changed = parameters | {
             "skew_between": parameters["skew_between"] + skew,
             "tail_between": parameters["tail_between"] + tail,
         }
-        (mean, sd), (new_mean, new_sd) = self._moments(parameters), self._moments(changed)
-        stretch, constant = sd / new_sd * np.exp(log_sd), np.eye(1, 1 + self.frame.n_effects)
-        shift = np.exp(parameters["log_spread"][:, :1]) * (mean - stretch * new_mean)
+        power, level = parameters["power"], parameters["level"][:, :1]
+        old, new = (
+            np.exp(parameters["log_spread"][:, :1]) * _z_points(one)
+            for one in (parameters, changed)
+        )
+        stretch = np.exp(log_sd) * _sd(old) / _sd(new)
+        wanted, shift = self._mean_day(level + old, power), _mean(old - stretch * new)
+        for _ in range(2):  # Newton steps, in which the mean acts as one day would
+            mean = self._mean_day(level + shift + stretch * new, power)
+            shift += boxcox(wanted, power) - boxcox(mean, power)
+        constant = np.eye(1, 1 + self.frame.n_effects)
         changed["level"] = parameters["level"] + shift * constant
         changed["log_spread"] = parameters["log_spread"] + np.log(stretch) * constant
         return changed
 
-    def _moments(self, parameters: Arrays) -> tuple[Floats, Floats]:
-        """The mean and SD of z: (k, 1) each."""
-        points, weights = _MOMENT_POINTS
-        skew, tail = parameters["skew_between"], np.exp(-parameters["tail_between"])
-        z = sinh_arcsinh_values(points, skew, tail)
-        mean = (z @ weights)[:, None]
-        return mean, np.sqrt((z - mean) ** 2 @ weights)[:, None]
+    def _mean_day(self, positions: Floats, power: Floats) -> Floats:
+        """The mean of the median days of people at these (k, points) positions: (k, 1)."""
+        ends = boxcox(np.exp(self.frame.warp.to_g(self.frame.reach)), power)
+        return _mean(inv_boxcox(np.clip(positions, ends[:, :1], ends[:, 1:]), power))
 
     def _typical(self, inputs: PriorInputs) -> tuple[float, float]:
         """The g of the typical subject's typical day, and the change in g over one unit of u."""
@@ -229,3 +239,24 @@ class BoxCoxDensity(Density):
         # Heavier tails widen z by about this much.
         centre = centre + inputs.constant * (np.log(self._typical(inputs)[1]) - 1.3 * _TAIL[0])
         return TermPrior(centre, [Piece(_LOG_WIDTH_SD * inputs.constant[:, None]), *pieces])
+
+
+class BoxCoxPortionDensity(BoxCoxDensity):
+    def with_doubt(
+        self, parameters: Arrays, noise_share: float, rng: np.random.Generator
+    ) -> Arrays:
+        """A food's doubt lies in how often people eat it, which its priors leave open."""
+        return parameters
+
+
+def _z_points(parameters: Arrays) -> Floats:
+    tail = np.exp(-parameters["tail_between"])
+    return sinh_arcsinh_values(_MOMENT_POINTS.points, parameters["skew_between"], tail)
+
+
+def _mean(values: Floats) -> Floats:
+    return values @ _MOMENT_POINTS.weights[:, None]
+
+
+def _sd(values: Floats) -> Floats:
+    return np.sqrt(_mean((values - _mean(values)) ** 2))

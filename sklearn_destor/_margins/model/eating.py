@@ -9,7 +9,7 @@ about the probit of the mean chance, whatever sigma is.
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import expit, ndtr, ndtri
+from scipy.special import expit, logit, ndtr, ndtri
 
 from ..._typing import Arrays, Floats
 from ..kernels import kernels
@@ -41,6 +41,7 @@ _NEVER = -5.0, 1.0
 _NEVER_EFFECTS = {
     "levels": 0.5
 }  # along a number, two days cannot part it from the chance of eating
+_SHOW_NEVER_EATERS = 2.5  # days for each subject, from which the data can outweigh that prior
 # Nobody in a level is taken ever to eat if none was seen to, though this many would have been at
 # the others' rate.
 _MISSED_EATERS = 5
@@ -154,4 +155,9 @@ def _never_prior(inputs: PriorInputs) -> TermPrior:
         centre[0] += _NOBODY * is_empty.sum() / (rows.shape[1] + 1)
         centre[own] += _NOBODY * rows[is_empty].sum(axis=0)
     constant = Piece(_NEVER[1] * inputs.constant[:, None])
-    return TermPrior(centre, [constant, *covariate_pieces(inputs, _NEVER_EFFECTS)], curved=[0])
+    prior = TermPrior(centre, [constant, *covariate_pieces(inputs, _NEVER_EFFECTS)], curved=[0])
+    share = 1 - eaters.sum() / people.sum()
+    if len(cells.owners) < _SHOW_NEVER_EATERS * people.sum() or share < expit(_NEVER[0]):
+        return prior
+    # There may be a mode in which most of those who were not seen to eat never do.
+    return prior._replace(other_guess=centre + (logit(0.9 * share) - _NEVER[0]) * inputs.constant)

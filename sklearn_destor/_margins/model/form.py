@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._typing import Arrays, Floats
-from .densities import BoxCoxDensity, Density, PortionDensity, SplineDensity
+from .densities import BoxCoxDensity, BoxCoxPortionDensity, Density, PortionDensity, SplineDensity
 from .eating import Eating, Version2Eating
 from .errors.box_cox import BoxCoxErrors, BoxCoxPortions
 from .errors.family import ErrorFamily
@@ -35,7 +35,7 @@ LAWS = {
     "multiplicative": Law("multiplicative", SplineDensity, RootErrors),
     "additive": Law("additive", SplineDensity, AdditiveErrors),
     "known": Law("known", SplineDensity, KnownErrors),
-    "anchored food": Law("episodic", BoxCoxDensity, BoxCoxPortions, Eating),
+    "anchored food": Law("episodic", BoxCoxPortionDensity, BoxCoxPortions, Eating),
     "free food": Law("episodic", PortionDensity, RootPortions, Eating),
 }
 # These are never chosen by name.

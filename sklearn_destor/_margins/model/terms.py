@@ -78,6 +78,7 @@ class TermPrior(NamedTuple):
     pieces: Sequence[Piece] = ()
     guess: Floats | None = None  # where the search for the mode starts, if not at the centre
     curved: Sequence[int] = ()  # the coefficients whose posterior is often far from normal
+    other_guess: Floats | None = None  # where a second mode may lie
 
 
 class Basis(NamedTuple):

@@ -57,8 +57,8 @@ class Margin:
         ]
         return basis @ np.transpose(columns)
 
-    def groups(self, basis: Floats, shares: Floats) -> Groups:
-        most = _MOST_FOOD_GROUPS if self.form.is_food else _MOST_GROUPS
+    def groups(self, basis: Floats, shares: Floats, most: int | None = None) -> Groups:
+        most = most or (_MOST_FOOD_GROUPS if self.form.is_food else _MOST_GROUPS)
         return find_groups(self.effects(basis), basis, shares, most, TOLERANCE)
 
     def mixed(self, groups: Groups, tilts: Floats | None = None) -> Masses:

@@ -22,7 +22,7 @@ _FINE = 4097
 _ATOM_NODES = 8
 _CELL_AVERAGE = np.array([1, 22, 1]) / 24  # from values at the centres of cells to their masses
 _NOBODY = -1e3  # the log density of an x that a layer cannot have
-_LARGEST_ERROR, _LEAST_LINK = 1e3, 0.05  # keep a blurred score finite
+_LARGEST_ERROR = 1e3  # a normal score; it keeps squares finite
 _MAP_EDGES = 512  # of the map from x to a node
 
 
@@ -159,9 +159,9 @@ class OwnModel:
             np.swapaxes(terms, 0, 1),
         )
         scores = np.sqrt(links) * np.clip(scores, -_LARGEST_ERROR, _LARGEST_ERROR)
-        mean = np.sum(shares * scores, axis=0)
-        links = np.clip(np.sum(shares * (links - (scores - mean) ** 2), axis=0), _LEAST_LINK, 1)
-        return logsumexp(by_layer, axis=0), mean / np.sqrt(links), links
+        mean, link = np.sum(shares * scores, axis=0), np.sum(shares * links, axis=0) + 1e-300
+        blurred = link / (1 + np.sum(shares * (scores - mean) ** 2, axis=0))
+        return logsumexp(by_layer, axis=0), mean / np.sqrt(link), blurred
 
     def _with_eating(
         self, eating: Eating, cells: Cells, subjects: Integers, amounts: Floats, logs: Floats

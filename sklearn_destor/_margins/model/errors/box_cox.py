@@ -39,6 +39,7 @@ _SKEW, _TAIL = (0.1, 0.03), (0.1, 0.08)
 _VARIABILITY_SD = 0.25, 0.03
 _FEAST_ODDS, _FEAST_ODDS_SLOPE = (-5.0, 1.5), (0.6, 0.15)
 _FEAST_SIZE, _FEAST_SPREAD = (2.8, 0.5), (0.6, 0.15)  # in SDs of log w; the last is a log SD
+_WIDEST = 1.5  # the largest SD of log w among those features. Feasts grow no further with it
 _LAYERS = 3, 15  # the fewest and the most
 
 
@@ -168,7 +169,11 @@ class BoxCoxErrors(ErrorFamily):
         return normal(*np.transpose([_FEAST_ODDS, _FEAST_ODDS_SLOPE]), curved=[0])
 
     def _feast_size_prior(self, inputs: PriorInputs) -> TermPrior:
-        (size, size_sd), (spread, log_sd), unit = _FEAST_SIZE, _FEAST_SPREAD, inputs.look.sd
+        (size, size_sd), (spread, log_sd), unit = (
+            _FEAST_SIZE,
+            _FEAST_SPREAD,
+            min(inputs.look.sd, _WIDEST),
+        )
         return normal([size * unit, np.log(spread * unit)], [size_sd * unit, log_sd], curved=[0])
 
 
