@@ -1,27 +1,71 @@
 """See margin/*.pxi and sampling/margin_chain.pxi for what these compute."""
 
-from .._margins.fitting.coordinates import Coordinates
-from .._margins.fitting.likelihood import KernelModel
-from .._margins.fitting.tables import Tables
-from .._typing import Floats
+from collections.abc import Mapping
+from typing import Any
+
+from .._typing import Arrays, Floats
 
 FEW_CELLS: int
+WIDTH: int
 
-class Density:
+_Spline = tuple[int, float]  # its number of cells, and its reach
+
+class Predictors:
+    def __init__(self, terms: Mapping[str, tuple[Floats, Floats, int]], size: int) -> None: ...
+
+class Density: ...
+
+class SplineDensity(Density):
     def __init__(
-        self, u: Floats, log_widths: Floats, n_cells: int, reach: float, flattening: float
+        self,
+        predictors: Predictors,
+        u: Floats,
+        log_widths: Floats,
+        spline: _Spline,
+        flattening: float,
+    ) -> None: ...
+
+class BoxCoxDensity(Density):
+    def __init__(self, predictors: Predictors, g: Floats, log_widths: Floats) -> None: ...
+
+class ErrorTable:
+    def __init__(self, tables: Any, day_shares: Floats) -> None: ...
+
+class SinhArcsinhTable(ErrorTable):
+    def __init__(
+        self, predictors: Predictors, tables: Any, day_shares: Floats, family: Any, quadrature: Any
+    ) -> None: ...
+
+class BoxCoxTable(ErrorTable):
+    def __init__(
+        self, predictors: Predictors, tables: Any, day_shares: Floats, feast_link: float
+    ) -> None: ...
+
+class Eating:
+    def __init__(
+        self, predictors: Predictors, tables: Any, spline: _Spline, quadrature: Any
     ) -> None: ...
 
 class MarginLikelihood:
     size: int
     n_units: int
-    def __init__(self, tables: Tables, model: KernelModel, weights: Floats) -> None: ...
-    def evaluate(self, parameters: Floats, by_unit: bool = False) -> tuple[Floats, Floats]: ...
-    def error_table(self, parameters: Floats) -> Floats: ...
+    def __init__(
+        self,
+        predictors: Predictors,
+        density: Density,
+        errors: ErrorTable,
+        eating: Eating | None,
+        tables: Any,
+        weights: Floats,
+    ) -> None: ...
+    def values(self, theta: Floats) -> Floats: ...
+    def evaluate(self, theta: Floats, by_unit: bool = False) -> tuple[Floats, Floats]: ...
+    def nudged(self, theta: Floats, name: str, nudge: float) -> tuple[Floats, Arrays]: ...
+    def error_table(self, theta: Floats) -> Floats: ...
 
 class MarginTarget:
     size: int
-    def __init__(self, likelihood: MarginLikelihood, coordinates: Coordinates) -> None: ...
+    def __init__(self, likelihood: MarginLikelihood, coordinates: Any) -> None: ...
     def evaluate(self, y: Floats) -> tuple[float, Floats]: ...
 
 class MarginChain:
@@ -43,27 +87,32 @@ class MarginChain:
         widest: float,
     ) -> Floats: ...
 
+def box_cox_means(
+    centres: Floats, powers: Floats, errors: Floats, weights: Floats, ceiling: float
+) -> Floats: ...
 def daily_masses(
+    predictors: Predictors,
     density: Density,
-    bases: Floats,
-    curves: Floats,
+    draws: Floats,
     levels: Floats,
     log_spreads: Floats,
     shares: Floats,
     apart: bool,
+    edges: Floats,
 ) -> Floats: ...
 def episodic_masses(
+    predictors: Predictors,
     density: Density,
-    bases: Floats,
-    curves: Floats,
+    draws: Floats,
     levels: Floats,
     log_spreads: Floats,
     shares: Floats,
     apart: bool,
+    amounts: Floats,
+    spline: _Spline,
     chances: Floats,
     log_frequencies: Floats,
     steps: Floats,
-    amounts: Floats,
     weights: Floats,
     n_cells: int,
 ) -> Floats: ...

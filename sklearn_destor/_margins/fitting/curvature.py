@@ -14,6 +14,7 @@ from ..kernels import kernels
 from ..model.terms import BY_PATTERN
 from .likelihood import MarginModel
 
+_SHARED = "shared"
 _NUDGE = 1e-6  # the coefficients' priors have an SD near 1
 
 
@@ -22,14 +23,14 @@ class Curvature:
     gradient: Floats
     hessian: Floats
     unit_logs: Floats  # (units,): their log-likelihoods
-    unit_slopes: dict[str | None, Floats]  # by each predictor by pattern, and by the other theta
+    unit_slopes: dict[str, Floats]  # by each predictor by pattern, and by the other theta
 
     def without_units(self) -> "Curvature":
         return Curvature(self.gradient, self.hessian, np.empty(0), {})
 
     def scores(self, model: MarginModel, directions: Floats) -> Floats:
         """(units, k): the slopes of the units' log-likelihoods along (theta, k) directions."""
-        scores = self.unit_slopes[None].T @ directions[_shared(model)]
+        scores = self.unit_slopes[_SHARED].T @ directions[_shared(model)]
         for name in _by_pattern(model):
             along = model.predictors[name].columns.T @ directions[model.prior.places[name]]
             scores += self.unit_slopes[name][:, None] * along[model.tables.unit_patterns]
@@ -42,7 +43,7 @@ def find_curvature(
     shared, places, n = _shared(model), model.prior.places, len(theta)
     points = theta + _NUDGE * np.vstack([np.zeros(n), np.eye(n)[shared]])
     logs, gradients = likelihood.evaluate(points, by_unit=True)
-    hessian, slopes = np.empty((n, n)), {None: (logs[1:] - logs[0]) / _NUDGE}
+    hessian, slopes = np.empty((n, n)), {_SHARED: (logs[1:] - logs[0]) / _NUDGE}
 
     names, before = _by_pattern(model), likelihood.nudged(theta, "level", 0)[1]
     for at, name in enumerate(names):

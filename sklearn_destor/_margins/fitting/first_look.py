@@ -90,7 +90,7 @@ def find_heaps(sample: Sample, feature: int, scale: CellScale) -> Floats:
     w = w[(w > scale.least) & is_exact & sample.typical[data.owners]]
     tally, heaps = Tally.of(w), []
     for at in np.flatnonzero(tally.counts >= _HEAP_SHARE * len(w)):
-        if is_spike(tally, at):
+        if is_spike(tally, int(at)):
             value, count = tally.values[at], tally.counts[at]
             gaps = np.sort(np.abs(w - value))[count:]
             half = min(
@@ -111,7 +111,7 @@ def read_feature(
         scale = replace(scale, heaps=find_heaps(sample, feature, scale))
     cells = read_cells(sample.data, feature, scale, sample.kinds)
     typical = _completed(cells.take(cells.eaten & sample.typical[cells.owners]), sample.weights)
-    look = first_look(sample, typical, scale, is_known, ratio)
+    look = first_look(sample, typical, scale, law, ratio)
     if law.errors is RootErrors and look.noise_at(0) > _NOISY:
         law = OTHER_LAWS["logarithmic"]
     if not is_known and (step := coarse_step(sample, feature, scale, look)):
@@ -125,10 +125,9 @@ def read_feature(
     return law, scale, cells, look
 
 
-def first_look(
-    sample: Sample, cells: Cells, scale: CellScale, is_known: bool, ratio: float
-) -> FirstLook:
+def first_look(sample: Sample, cells: Cells, scale: CellScale, law: Law, ratio: float) -> FirstLook:
     """`ratio` is a borrowed variance ratio, or NaN."""
+    is_known = law.errors.has_known_sds
     everyone = np.flatnonzero(np.bincount(cells.owners))
     all_means = np.bincount(cells.owners, cells.g)[everyone] / np.bincount(cells.owners)[everyone]
     if len(everyone) > _MOST_SUBJECTS:
@@ -142,7 +141,9 @@ def first_look(
     sd = float(np.sqrt(np.cov(g, aweights=weights[owners], ddof=0))) or 1.0
 
     straight = _by_subject(g, owners, weights)
-    warp = _choose_warp(straight.means, weights, sd)
+    warp = Warp(float(weighted_quantile(straight.means, 0.5, weights)), _STRAIGHT * sd)
+    if law.density.is_warped:
+        warp = _choose_warp(straight.means, weights, sd)
     warped = _by_subject(warp.to_u(g), owners, weights)
     basis = sample.basis[sample.patterns[members]]
     level = _ridge(basis, warped.means, weights)
@@ -197,15 +198,17 @@ def _completed(cells: Cells, weights: Floats) -> Cells:
     Left as they are, they would pass for replicates without noise and a density without a tail.
     """
     g, hidden, weights = cells.g.copy(), cells.is_open, weights[cells.owners]
-    rng, heaped = np.random.default_rng(0), (cells.widths > 0) & ~hidden
-    g[heaped] = rng.uniform(cells.lower[heaped], cells.upper[heaped])
+    # The subjects' order depends on the other features, so the random shares follow the values.
+    shares, totals = np.empty(len(g)), np.bincount(cells.owners, g)[cells.owners]
+    shares[np.lexsort((totals, g))] = np.random.default_rng(0).uniform(*_TAIL_SHARES, len(g))
+    heaped = (cells.widths > 0) & ~hidden
+    g[heaped] = cells.lower[heaped] + shares[heaped] * (cells.upper - cells.lower)[heaped]
     if np.average(hidden, weights=weights) < _FEW_HIDDEN or np.ptp(g) == 0:
         return replace(cells, g=g)
     sides, limits = np.where(np.isinf(cells.lower[hidden]), 1, -1), g[hidden]
-    shares = rng.uniform(*_TAIL_SHARES, len(limits))
     for _ in range(_COMPLETION_ROUNDS):
         mean, sd = np.average(g, weights=weights), np.sqrt(np.cov(g, aweights=weights, ddof=0))
-        beyond = sd * ndtri(shares * ndtr(sides * (limits - mean) / sd) + 1e-300)
+        beyond = sd * ndtri(shares[hidden] * ndtr(sides * (limits - mean) / sd) + 1e-300)
         g[hidden] = sides * np.minimum(sides * mean + beyond, sides * limits)
     return replace(cells, g=coarsened(g))
 

@@ -47,7 +47,7 @@ class MarginModel:
             predictors,
             form.density.kernel(predictors, tables.grid.u, tables.grid.log_widths),
             form.errors.kernel(predictors, tables),
-            form.eating and form.eating.kernel(predictors, tables),
+            form.eating.kernel(predictors, tables) if form.eating else None,
             tables,
             tables.unit_weights(weights),
         )

@@ -48,7 +48,9 @@ def log_scale_prior(scores: Floats) -> Floats:
 
 
 def make_prior(form: Form, inputs: PriorInputs) -> LinearPrior:
-    offsets, matrices, starts, blocks, sizes, places = [], [], [], [], [], {}
+    offsets, matrices, starts, places = [], [], [], {}
+    sizes: list[tuple[float, float]] = []
+    blocks: list[int] = []
     curved: list[int] = []
     for term in filter(lambda term: term.is_used, form.terms):
         centre, pieces, guess, own_curved, other_guess = term.prior(inputs)
@@ -65,11 +67,13 @@ def make_prior(form: Form, inputs: PriorInputs) -> LinearPrior:
         matrices.append(matrix)
         starts.append(start)
     medians, log_sds = np.reshape(sizes, (-1, 2)).T.copy()
+    first, other = np.concatenate(starts, axis=1)
     return LinearPrior(
         np.concatenate(offsets),
         block_diag(*matrices),
         places,
-        *np.concatenate(starts, axis=1),
+        first,
+        other,
         np.array(curved[::-1], dtype=np.intp),
         np.where(np.less(blocks, 0), len(sizes), blocks),
         np.log(medians),

@@ -152,7 +152,8 @@ def _trace(
     top = likelihood.values(centre[None])[0] - centre**2 @ precisions / 2
     sides = []
     for sign in (-1, 1):
-        distance, score, slope, shift, turn, points = 0.0, 0.0, 1.0, 0 * centre, 0 * centre, []
+        distance, score, slope, shift, turn = 0.0, 0.0, 1.0, 0 * centre, 0 * centre
+        points: list[Floats] = []
         while score < _TRACED and len(points) < _MOST_STEPS:
             step = min(_STEP * slope, _LONGEST_STEP)
             straight = centre + sign * (distance := distance + step) * axis

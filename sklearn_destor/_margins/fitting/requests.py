@@ -161,8 +161,8 @@ def _daily(problem: Problem, feature: int, ratio: float) -> list[str]:
     if not np.isnan(ratio):
         raise ValueError(
             'A variance_ratio holds on one error model\'s scale, so error_model="auto" cannot use '
-            'it. Name the model that it came from: "multiplicative" for a ratio of logs, or '
-            '"additive".'
+            'it. Name the model that it came from: "multiplicative" for a ratio on a Box-Cox '
+            'or log scale, or "additive".'
         )
     tags = [ERROR_MODELS[law.name] for law in LAWS.values()]
     return [one.name for one in tags if one.tried_by_auto and one.objection(*evidence) is None]

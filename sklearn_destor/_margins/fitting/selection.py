@@ -67,7 +67,7 @@ def held_out_scores(sample: Sample, fit: ModeFit) -> Floats:
     tables, cells = model.tables, model.cells
     weights = sample.weights[tables.members] * tables.weight_scale
     influence = weights * np.sum(slopes**2, axis=1)[tables.member_units]
-    scores = np.bincount(cells.owners, model.form.errors.log_measure(cells), n)
+    scores: np.ndarray = np.bincount(cells.owners, model.form.errors.log_measure(cells), n)
     scores[tables.members] += mode.curvature.unit_logs[tables.member_units] - np.log1p(influence)
     return scores
 

@@ -59,6 +59,7 @@ class Density(ABC):
     # Between nodes, in SDs of a subject's mean. A sum over nodes one SD apart errs by 5e-9 for a
     # normal curve, and 1.3 SDs apart by 2e-5.
     spacing: ClassVar[float] = 1.0
+    is_warped: ClassVar[bool] = True  # whether the scale u pulls in long tails
     is_nearly_normal: ClassVar[bool] = False  # its posterior, so that chains are seldom needed
 
     def __init__(self, frame: Frame) -> None:
@@ -162,6 +163,7 @@ class BoxCoxDensity(Density):
 
     shape = "anchored"
     spacing = 1.3
+    is_warped = False  # its power does that
     is_nearly_normal = True
 
     @property

@@ -71,7 +71,7 @@ class Form(Frame):
 
     @cached_property
     def eating(self) -> Eating | None:
-        return self.law.eating and self.law.eating(self)
+        return self.law.eating(self) if self.law.eating else None
 
     @property
     def shape(self) -> str:

@@ -35,7 +35,7 @@ class _People(NamedTuple):
     habits: Floats  # of eating a food
 
     def take(self, chosen: Integers) -> "_People":
-        return _People(*(part[chosen] for part in self))
+        return _People(self.x[chosen], self.u[chosen], self.layers[chosen], self.habits[chosen])
 
 
 def simulate_cells(
@@ -104,7 +104,7 @@ def _donors(
         form.errors.true_values(parameters, edges)[0],
     )
     x = means[layers, nodes] + fractions * np.diff(means)[layers, nodes]
-    habits = np.zeros(len(x))
+    habits: Floats = np.zeros(len(x))
     if form.eating:
         level, log_spread, chance = (
             (groups.basis @ parameters[name][0])[owners]

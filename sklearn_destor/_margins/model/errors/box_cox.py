@@ -166,7 +166,8 @@ class BoxCoxErrors(ErrorFamily):
         return normal(np.log(inputs.look.noise_at(0) / 1.2), _NOISE_SD)
 
     def _feast_odds_prior(self, inputs: PriorInputs) -> TermPrior:
-        return normal(*np.transpose([_FEAST_ODDS, _FEAST_ODDS_SLOPE]), curved=[0])
+        means, sds = np.transpose([_FEAST_ODDS, _FEAST_ODDS_SLOPE])
+        return normal(means, sds, curved=[0])
 
     def _feast_size_prior(self, inputs: PriorInputs) -> TermPrior:
         (size, size_sd), (spread, log_sd), unit = (
