@@ -14,7 +14,11 @@ from sklearn_destor import DensityDeconvolver
 from sklearn_destor._error_models import ERROR_MODELS, ErrorModelTags
 from sklearn_destor._joint.models.joint import ERROR_LAWS
 from sklearn_destor._joint.models.location_scale import Multiplicative
-from sklearn_destor._margins.model.scales import LAWS, Law
+from sklearn_destor._margins.kernels import kernels
+from sklearn_destor._margins.model.densities import SplineDensity
+from sklearn_destor._margins.model.errors.family import ErrorFamily, continuous_terms
+from sklearn_destor._margins.model.errors.sinh_arcsinh import LogErrors
+from sklearn_destor._margins.model.form import LAWS, Law
 from sklearn_destor._storage.joint import JOINT_ERRORS
 from sklearn_destor.plotting import ErrorModelDisplay
 
@@ -37,6 +41,47 @@ class LogNormal(Multiplicative):
         return replace(model, shapes=model.shapes * [1, 0, 0] + [0, 0, 1])  # weight, mean, SD
 
 
+INSTRUMENT = stats.t(3, scale=0.5)
+
+
+class StudentErrors(ErrorFamily):
+    """The additive errors of an instrument whose law is known. Having no parameters, it needs no
+    kernel of its own: the base kernel holds a fixed table."""
+
+    is_log = False
+
+    def kernel(self, predictors, tables):
+        return kernels.ErrorTable(tables, self.frame.days.shares)
+
+    def kernel_rows(self, rows, g):
+        (starts, nodes), unit = rows.entries(), self.frame.scale.unit
+        lower, upper = (
+            unit * (np.repeat(end, np.diff(starts)) - g[nodes]) for end in (rows.lower, rows.upper)
+        )
+        masses = INSTRUMENT.cdf(upper) - INSTRUMENT.cdf(lower)
+        return replace(rows, table=np.where(lower == upper, unit * INSTRUMENT.pdf(lower), masses))
+
+    def cell_terms(self, parameters, cells, u, layer):
+        x, unit = self.frame.warp.to_g(u)[cells.owners], self.frame.scale.unit
+
+        def law(g, at):
+            errors = unit * (g - x[at])
+            return stats.norm.ppf(INSTRUMENT.cdf(errors)), INSTRUMENT.logpdf(errors) + np.log(unit)
+
+        return continuous_terms(cells, law)
+
+    def simulate(self, parameters, rows, rng):
+        errors = INSTRUMENT.ppf(stats.norm.cdf(rows.scores))
+        return self.frame.warp.to_g(rows.u) + errors / self.frame.scale.unit
+
+    def noise_variances(self, parameters, u):
+        variance = INSTRUMENT.var() / self.frame.scale.unit**2
+        return np.full((len(parameters["level"]), 1, len(u)), variance)
+
+    def day_shifts(self, parameters):
+        return np.zeros((len(parameters["level"]), 1))
+
+
 TOYS = [Case("lognormal", "joint"), Case("logs", "margins")]
 
 
@@ -48,7 +93,7 @@ def registered(monkeypatch):
     monkeypatch.setitem(ERROR_LAWS, "lognormal", LogNormal)
     monkeypatch.setitem(JOINT_ERRORS, "lognormal", JOINT_ERRORS["multiplicative"])
     # Multiplicative errors whose family of shapes always holds for the log.
-    monkeypatch.setitem(LAWS, "logs", Law("logs", 0, most_noise=4))
+    monkeypatch.setitem(LAWS, "logs", Law("logs", SplineDensity, LogErrors))
 
 
 @each(TOYS)
@@ -78,6 +123,29 @@ def test_its_own_law_is_fitted_and_not_that_of_its_parent(name):
     logs = np.log(model.sample_replicates([[7.0]], 20_000, random_state=0)).ravel()
     is_normal = abs(stats.kurtosis(logs)) < 4 * np.sqrt(24 / len(logs))
     assert is_normal == (name == "lognormal")
+
+
+def test_a_new_family_of_errors_fits_scores_simulates_and_saves(monkeypatch, tmp_path):
+    monkeypatch.setitem(ERROR_MODELS, "student", ErrorModelTags("student", ("margins",)))
+    monkeypatch.setitem(LAWS, "student", Law("student", SplineDensity, StudentErrors))
+    rng, levels = np.random.default_rng(0), np.array([0.1, 0.5, 0.9])
+    w = rng.normal(0, 1, (1000, 1, 1)) + INSTRUMENT.rvs((1000, 2, 1), rng)
+    model = DensityDeconvolver("student", **SHORT).fit(w)
+    found = model.quantile(levels, 0)
+    assert np.all(np.abs(found.value - stats.norm.ppf(levels[:, None])) < 4 * found.standard_error)
+
+    x = np.linspace(-6, 6, 601)
+    joint = INSTRUMENT.pdf(w - x).prod(axis=1) * stats.norm.pdf(x) * (x[1] - x[0])
+    assert_allclose(model.score(w), np.log(joint.sum(axis=1)).mean(), atol=0.01)
+    gaps = model.transform(w)[:, 0] - joint @ x / joint.sum(axis=1)
+    assert np.sqrt(np.mean(gaps**2)) < 0.06
+    errors = model.sample_replicates([[0.5]], 5000, random_state=0).ravel() - 0.5
+    assert stats.kstest(errors, INSTRUMENT.cdf).pvalue > 1e-3
+
+    model.save(tmp_path / "model.npz")
+    loaded = DensityDeconvolver.load(tmp_path / "model.npz")
+    assert loaded.error_model_ == "student"
+    assert_array_equal(loaded.score_subjects(w[:20]), model.score_subjects(w[:20]))
 
 
 @each(TOYS)

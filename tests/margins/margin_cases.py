@@ -6,17 +6,19 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import pytest
-from margin_twin import Twin
+from margin_twin import make_twin
 from scipy.special import ndtr
 
 from sklearn_destor._margins.fitting import tables
-from sklearn_destor._margins.fitting.feature import find_peak
-from sklearn_destor._margins.fitting.likelihood import Request
-from sklearn_destor._margins.fitting.priors import SCALE_WALL
+from sklearn_destor._margins.fitting.chains import run_side_by_side
+from sklearn_destor._margins.fitting.feature import fit_mode
+from sklearn_destor._margins.fitting.likelihood import Request, build_model
+from sklearn_destor._margins.fitting.priors import SCALE_CUTOFF
 from sklearn_destor._margins.fitting.sample import read_sample
-from sklearn_destor._margins.model.scales import LAWS
+from sklearn_destor._margins.model.form import LAWS, OTHER_LAWS
 from sklearn_destor._replicates.reading import read_replicates
 from sklearn_destor._replicates.roles import Roles
+from sklearn_destor._sampling.threads import Workers
 from sklearn_destor._settings import Settings
 
 DAYS = {"day": 0, "weekend": {0: 5 / 7, 1: 2 / 7}}
@@ -33,6 +35,10 @@ class Case(NamedTuple):
     traits: bool = False  # covariates, weights and day effects
     bounds: tuple = (np.nan, np.nan)
     ratio: float = np.nan
+
+    @property
+    def is_food(self):
+        return self.law.endswith("food")
 
 
 CASES = {
@@ -51,11 +57,26 @@ CASES = {
     "multiplicative, rounded": Case("multiplicative", 0.5, step=2, traits=True),
     "multiplicative, censored": Case("multiplicative", limits=True, replicates=(2, 6)),
     "multiplicative, zeros": Case("multiplicative", zeros=True, traits=True),
-    "food": Case("episodic", 2),
-    "food, many days": Case("episodic", 2, replicates=(2, 14), n=24),
-    "food, traces": Case("episodic", 2, zeros=True, traits=True),
-    "food, small noise": Case("episodic", 0.15, n=24),
-    "food, rounded": Case("episodic", step=3),
+    "multiplicative, layers": Case("multiplicative", replicates=(4, 6), n=24, traits=True),
+    "anchored": Case("anchored"),
+    "anchored, tiny noise": Case("anchored", 0.01),
+    "anchored, small noise": Case("anchored", 0.07),
+    "anchored, large noise": Case("anchored", 4),
+    "anchored, many replicates": Case("anchored", replicates=(4, 5, 30), n=18),
+    "anchored, rounded": Case("anchored", 0.5, step=2, traits=True),
+    "anchored, censored": Case("anchored", limits=True, replicates=(2, 6)),
+    "anchored, zeros": Case("anchored", zeros=True, traits=True),
+    "anchored, traits": Case("anchored", traits=True),
+    "anchored food": Case("anchored food", 2),
+    "anchored food, many days": Case("anchored food", 2, replicates=(2, 14), n=24),
+    "anchored food, traces": Case("anchored food", 2, zeros=True, traits=True),
+    "anchored food, small noise": Case("anchored food", 0.15, n=24),
+    "anchored food, rounded": Case("anchored food", step=3),
+    "food": Case("free food", 2),
+    "food, many days": Case("free food", 2, replicates=(2, 14), n=24),
+    "food, traces": Case("free food", 2, zeros=True, traits=True),
+    "food, small noise": Case("free food", 0.15, n=24),
+    "food, rounded": Case("free food", step=3),
     "known": Case("known", replicates=(1, 2)),
     "known, tiny noise": Case("known", 0.01, replicates=(1,)),
     "known, censored": Case("known", limits=True),
@@ -84,8 +105,8 @@ def make_table(case, rng):
     if case.step:
         w = case.step * np.round(w / case.step)
     if case.zeros:
-        w[::11] = 0.01 * (case.law == "episodic")
-    if case.law == "episodic":
+        w[::11] = 0.01 * case.is_food
+    if case.is_food:
         w *= rng.random(len(w)) < ndtr((0.3 + 0.4 * z + habit)[owners] + 0.5 * weekend)
     w[5::17] = np.nan
     table = pd.DataFrame({"id": owners, "w": w, "other": rng.random(len(w))})
@@ -107,9 +128,24 @@ def sample_of(X, **roles):
     return read_sample(data, roles.get("nuisance_columns", {}))
 
 
-def peak_of(sample, law, feature=0, bounds=(np.nan, np.nan), ratio=np.nan):
-    request = Request(feature, LAWS[law], np.array(bounds, dtype=float), ratio)
-    return find_peak(sample, request, Settings(), lambda _: None)
+def ignore(_):
+    pass
+
+
+def finish(rounds):
+    return run_side_by_side([rounds], Workers(), ignore)[0]
+
+
+def request_of(law, feature=0, bounds=(np.nan, np.nan), ratio=np.nan):
+    return Request(feature, (LAWS | OTHER_LAWS)[law], np.array(bounds, dtype=float), ratio)
+
+
+def model_of(sample, law):
+    return build_model(sample, request_of(law), Settings())
+
+
+def mode_fit(sample, *request, **options):
+    return fit_mode(sample, request_of(*request, **options), Settings(), ignore)
 
 
 @cache
@@ -120,22 +156,21 @@ def fitted(case, merges_cells=False):
     with pytest.MonkeyPatch.context() as patch:
         if not merges_cells:
             patch.setattr(tables, "_ROWS_PER_SD", 1e5)
-        return sample, peak_of(sample, case.law, bounds=case.bounds, ratio=case.ratio)
+        return sample, mode_fit(sample, case.law, bounds=case.bounds, ratio=case.ratio)
 
 
 def twin_of(case, peak, theta):
     model = peak.model
-    return Twin(model.form, model.prior.parameters(theta), int(max(300, 50 / case.noise)))
+    return make_twin(model.form, model.prior.parameters(theta), int(max(300, 50 / case.noise)))
 
 
 def plausible(peak, count, seed=0):
     """(count, theta) from the normal approximation to the posterior."""
-    mode = peak.mode
-    curvature = mode.information + np.diag(peak.model.prior.precisions(mode.log_scales))
+    mode, curvature = peak.mode, peak.mode.precision(peak.model.prior)
     normals = np.random.default_rng(seed).standard_normal((len(curvature), count))
     return mode.theta + np.linalg.solve(np.linalg.cholesky(curvature).T, normals).T.copy()
 
 
-def log_wall(prior, log_taus):
-    excess = np.maximum((log_taus - prior.scale_mean) / prior.scale_sd - SCALE_WALL[0], 0)
-    return -0.5 * SCALE_WALL[1] * np.sum(excess**2)
+def log_cutoff(prior, log_taus):
+    excess = np.maximum((log_taus - prior.scale_mean) / prior.scale_sd - SCALE_CUTOFF[0], 0)
+    return -0.5 * SCALE_CUTOFF[1] * np.sum(excess**2)

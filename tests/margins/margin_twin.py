@@ -6,12 +6,13 @@ It shares the engine's constants and the names of its parameters, but none of it
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
 from scipy.interpolate import BSpline
-from scipy.special import boxcox, expit, inv_boxcox, logsumexp, ndtr, softmax
+from scipy.special import expit, inv_boxcox, logsumexp, ndtr, softmax
 
+from sklearn_destor._margins.model.densities import FLATTENING
 from sklearn_destor._margins.model.eating import INDEX_REACH
-from sklearn_destor._margins.model.errors import POINTS
-from sklearn_destor._margins.model.form import FLATTENING
+from sklearn_destor._margins.model.errors import box_cox, sinh_arcsinh
 from sklearn_destor._margins.model.splines import REACH
 from sklearn_destor._replicates.container import AT_LEAST, AT_MOST
 
@@ -20,10 +21,15 @@ def midpoints(low, high, count):
     return low + (high - low) * (np.arange(count) + 0.5) / count
 
 
-# A heavy-tailed error of the log has no finite mean, so the model defines it over a range.
-WIDEST_SCORE = POINTS[-1] + (POINTS[1] - POINTS[0]) / 2
-SCORES, EFFECTS = midpoints(-WIDEST_SCORE, WIDEST_SCORE, 100), midpoints(-5.5, 5.5, 45)
-SCORE_WEIGHTS, EFFECT_WEIGHTS = softmax(-(SCORES**2) / 2), softmax(-(EFFECTS**2) / 2)
+def dense_scores(quadrature):
+    """A heavy-tailed error of the log has no finite mean, so the model defines it over a range."""
+    widest = quadrature.points[-1] + (quadrature.points[1] - quadrature.points[0]) / 2
+    scores = midpoints(-widest, widest, 100)
+    return scores[:, None], softmax(-(scores**2) / 2)
+
+
+EFFECTS = midpoints(-5.5, 5.5, 45)
+EFFECT_WEIGHTS = softmax(-(EFFECTS**2) / 2)
 
 
 def squeezed(z):
@@ -34,6 +40,15 @@ def spline(coefficients, z):
     n_cells = len(coefficients) - 3
     knots = REACH * (2 * np.arange(-3, n_cells + 4) / n_cells - 1)
     return BSpline(knots, coefficients, 3)(squeezed(z))
+
+
+def transformed(ratio, power):
+    """Box and Cox's transformation."""
+    return np.log(ratio) if power == 0 else np.expm1(power * np.log(ratio)) / power
+
+
+def normal_mass(low, high):
+    return np.where(low > 0, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low))
 
 
 class Subject(NamedTuple):
@@ -55,98 +70,85 @@ def subjects_of(sample, feature=0):
     ]
 
 
+def make_twin(form, vector, n_nodes=600):
+    return (AnchoredTwin if form.shape == "anchored" else FreeTwin)(form, vector, n_nodes)
+
+
 class Twin:
-    """Arrays by node are over `x`: the true value, or a food's mean amount on an eating day."""
+    """Arrays are over kinds of people: every node, for one value of the variability v after
+    another. `x` is their true value, or a food's mean amount on an eating day.
 
-    def __init__(self, form, vector, n_nodes=600):
-        self.form, self.law, self.p = form, form.law, form.unpack(vector)
-        self.u, warp = midpoints(*form.reach, n_nodes), form.warp
-        g = warp.centre + warp.width * np.sinh((self.u - warp.shift) / warp.gain)
-        self.x = form.scale.unit * (np.exp(g) if self.law.is_log else g)
-        self.low = self.wild = self.never = 0.0
-        if self.law.is_log:
-            self.low, self.wild = expit(self.p["low"][0]), expit(self.p["wild"][0])
-        if form.is_food:
-            self.never = form.most_never * expit(self.p["never"][0])
-        if not self.law.is_known:
-            self._set_errors()
+    A subclass gives `x`, the share `odd` of the days that are of a rare kind, and their laws.
+    """
 
-    def _set_errors(self):
-        law, p, days = self.law, self.p, self.form.days
-        noise = np.hypot(
-            np.exp(spline(p["log_noise"], self.u)), np.interp(self.u, *self.form.floor.T)
-        )
-        self.noise = (noise**-2 + law.most_noise**-2) ** -0.5
-        self.skew = np.sin(np.arctan(p["skew"][0] + p["skew"][1] * squeezed(self.u)))
-        self.tail = np.exp(law.tail_reach * np.tanh(p["tail"][0] / law.tail_reach))
-        raw = np.sinh((np.arcsinh(SCORES)[:, None] + self.skew) / self.tail)
-        self.raw_mean = SCORE_WEIGHTS @ raw
-        self.stretch = self.noise / np.sqrt(SCORE_WEIGHTS @ (raw - self.raw_mean) ** 2)
-        self.shifts = days.design @ p["day_level"]
-        if law.is_log:
-            mean_ratio = SCORE_WEIGHTS @ self._ratio((raw - self.raw_mean) * self.stretch)
-            self.centres = self.x / mean_ratio / (1 - self.low)
-            self.factors = np.exp(self.shifts) / (days.shares @ np.exp(self.shifts))
+    def __init__(self, form, vector, n_nodes):
+        self.form, self.p, self.unit = form, form.unpack(vector), form.scale.unit
+        self.is_log, self.is_known = form.scale.is_log, form.law.name == "known"
+        self.layers, self.layer_weights = hermegauss(form.n_layers)
+        self.edges = np.linspace(*form.reach, n_nodes + 1)
+        self.u = np.tile(midpoints(*form.reach, n_nodes), form.n_layers)
+        self.v = self.layers.repeat(n_nodes)
+        self.own_noise = np.exp(self.p.get("variability_sd", 0) * self.v)
+        self.low = expit(self.p["low"][0]) if self.is_log else 0.0
+        if not self.is_known:
+            self.shifts = form.days.design @ self.p["day_level"]
+            self.factors = np.exp(self.shifts) / (form.days.shares @ np.exp(self.shifts))
+        self.set_errors()
 
-    def _ratio(self, errors):
-        return np.nan_to_num(inv_boxcox(errors, self.law.power), nan=0)
+    def value_at(self, u):
+        warp = self.form.warp
+        g = warp.centre + warp.width * np.sinh((u - warp.shift) / warp.gain)
+        return self.unit * (np.exp(g) if self.is_log else g)
 
-    def score(self, w, kind, sd=None):
-        """The normal score of an ordinary replicate, at each node."""
-        if self.law.is_known:
-            return (w - self.x) / sd
-        if self.law.is_log:
-            errors = boxcox(w / (self.centres * self.factors[kind]), self.law.power)
-        else:
-            errors = (w - self.x) / self.form.scale.unit - self.shifts[kind]
-        return np.sinh(self.tail * np.arcsinh(self.raw_mean + errors / self.stretch) - self.skew)
+    def never(self, basis):
+        return expit(basis @ self.p["never"]) if self.form.is_food else 0.0
+
+    def standardised(self, positions, basis):
+        return (positions - basis @ self.p["level"]) / np.exp(basis @ self.p["log_spread"])
+
+    def masses(self, basis):
+        """Covariates tilt the law of v, which for a normal law would shift its mean."""
+        tilt = basis @ self.p["variability"] if len(self.layers) > 1 else 0
+        masses = np.outer(self.layer_weights * np.exp(tilt * self.layers), self.node_masses(basis))
+        return masses.ravel() / masses.sum()
 
     def cell(self, w, kind=0, state=0, sd=None):
         """The density of an eaten cell, or its probability if it is censored or low, in two
         parts: that of an ordinary replicate, and the rest."""
-        scale, tame = self.form.scale, (1 - self.low) * (1 - self.wild)
-        least, half = scale.low if self.law.is_log else -np.inf, scale.step / 2
+        scale, tame, odd = self.form.scale, *((1 - self.low) * p for p in (1 - self.odd, self.odd))
+        least, half = scale.low if self.is_log else -np.inf, scale.step / 2
         lower, upper = max(w - half, least), max(w + half, least) if w > least else least
-
-        def wild_above(w):
-            return (1 - self.low) * self.wild * (1 + w / (2 * self.x)) ** -3 if self.wild else 0
-
         if w <= least or state == AT_MOST:
-            rest = 1 - tame - wild_above(upper)
+            rest = self.low + odd * self.odd_mass(0.0, upper, kind)
             return tame * ndtr(self.score(upper, kind, sd)), rest
         if state == AT_LEAST:
-            return tame * ndtr(-self.score(lower, kind, sd)), wild_above(lower)
-        half = half or 1e-6 * (w if self.law.is_log else scale.unit)
+            rest = odd * self.odd_mass(lower, np.inf, kind)
+            return tame * ndtr(-self.score(lower, kind, sd)), rest
+        half = half or 1e-6 * (w if self.is_log else scale.unit)
         lower, upper = max(w - half, least), w + half
-        low, high = self.score(lower, kind, sd), self.score(upper, kind, sd)
-        mass = np.where(low > 0, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low))
-        return tame * mass / (2 * half), (wild_above(lower) - wild_above(upper)) / (2 * half)
+        mass = normal_mass(self.score(lower, kind, sd), self.score(upper, kind, sd))
+        return tame * mass / (2 * half), odd * self.odd_mass(lower, upper, kind) / (2 * half)
 
-    def _z(self, basis):
-        return (self.u - basis @ self.p["level"]) / np.exp(basis @ self.p["log_spread"])
-
-    def masses(self, basis):
-        z, (centre, log_width) = self._z(basis), self.p["base"]
-        base = -np.sqrt(1 + FLATTENING * ((z - centre) / np.exp(log_width)) ** 2) / FLATTENING
-        return softmax(base + spline(self.p["shape"], z))
-
-    def habits(self, basis):
-        """The probit of the chance of eating: (kinds of day, the person's own effect, nodes)."""
+    def odds_of_eating(self, basis):
+        """Their logs: (kinds of day, the person's own effect, nodes)."""
         p, sigma = self.p, np.exp(self.p["log_sigma"][0])
-        index = spline(p["chance_curve"], self._z(basis)) + basis @ p["chance"]
+        z = self.standardised(self.positions, basis)
+        index = spline(p["chance_curve"], z) + basis @ p["chance"]
         days = (self.form.days.design @ p["day_chance"])[:, None, None]
         index = np.clip(index, -INDEX_REACH, INDEX_REACH) + days
-        return np.sqrt(1 + sigma**2) * index + sigma * EFFECTS[:, None]
+        return 1.7 * (np.sqrt(1 + sigma**2) * index + sigma * EFFECTS[:, None])
 
     def chance_of_day(self, basis, kind, eaten):
-        return ndtr(self.habits(basis)[kind] * (1 if eaten else -1))
+        return expit(self.odds_of_eating(basis)[kind] * (1 if eaten else -1))
 
     def population(self, basis):
         """The true values of those who ever eat, and their shares of everyone."""
         if not self.form.is_food:
             return self.x, self.masses(basis)
-        daily = np.tensordot(self.form.days.shares * self.factors, ndtr(self.habits(basis)), 1)
-        return daily * self.x, np.outer(EFFECT_WEIGHTS, self.masses(basis)) * (1 - self.never)
+        chances = expit(self.odds_of_eating(basis))
+        daily = np.tensordot(self.form.days.shares * self.factors, chances, 1)
+        shares = np.outer(EFFECT_WEIGHTS, self.masses(basis)) * (1 - self.never(basis))
+        return daily * self.x, shares
 
     def integrate(self, subject):
         """The log-likelihood, and the expected true value."""
@@ -160,23 +162,123 @@ class Twin:
             if w or not self.form.is_food:
                 logs, abstains = logs + np.log(sum(self.cell(w, kind, state, sd)) + 1e-300), False
         total = logsumexp(logs)
-        if abstains and self.never:
-            total = np.logaddexp(total, np.log(self.never))
+        if abstains and self.form.is_food:
+            total = np.logaddexp(total, np.log(self.never(subject.basis)))
         return total, np.sum(np.exp(logs - total) * x)
 
-    def simulate(self, n, n_replicates, rng):
-        """(n, n_replicates) cells of the first kind of day, for a model without covariates."""
-        basis, shape = np.ones(1), (n, n_replicates)
+    def simulate(self, n, n_replicates, rng, basis=(1.0,)):
+        """(n, n_replicates) cells of people with these covariates, without day effects."""
+        basis, shape = np.array(basis), (n, n_replicates)
         at = rng.choice(len(self.x), (n, 1), p=self.masses(basis))
+        w = self.draw_days(at, shape, rng)
+        if self.is_log:
+            is_low = (rng.random(shape) < self.low) | (w < self.form.scale.low)
+            w = np.where(is_low, self.form.scale.low / 2, w)
+        if self.form.is_food:
+            effects = rng.choice(len(EFFECTS), (n, 1), p=EFFECT_WEIGHTS)
+            w *= rng.random(shape) < self.chance_of_day(basis, 0, True)[effects, at]
+            w *= rng.random((n, 1)) >= self.never(basis)
+        return w
+
+
+class FreeTwin(Twin):
+    """A node is x itself, and the odd days are wild."""
+
+    def set_errors(self):
+        family, p = self.form.law.errors, self.p
+        self.positions, self.x = self.u, self.value_at(self.u)
+        self.odd = expit(p["wild"][0]) if self.is_log else 0.0
+        if self.is_known:
+            return
+        noise = np.exp(spline(p["log_noise"], self.u)) * self.own_noise
+        noise = np.hypot(noise, np.interp(self.u, *self.form.floor.T))
+        self.power, self.noise = family.power, (noise**-2 + family.most_noise**-2) ** -0.5
+        self.skew = np.sin(np.arctan(p["skew"][0] + p["skew"][1] * squeezed(self.u)))
+        self.tail = np.exp(family.tail_reach * np.tanh(p["tail"][0] / family.tail_reach))
+        scores, weights = dense_scores(sinh_arcsinh.POINTS)
+        raw = np.sinh((np.arcsinh(scores) + self.skew) / self.tail)
+        self.raw_mean = weights @ raw
+        self.stretch = self.noise / np.sqrt(weights @ (raw - self.raw_mean) ** 2)
+        if self.is_log:
+            mean_ratio = weights @ self._ratio((raw - self.raw_mean) * self.stretch)
+            self.centres = self.x / mean_ratio / (1 - self.low)
+
+    def _ratio(self, errors):
+        return np.nan_to_num(inv_boxcox(errors, self.power), nan=0)
+
+    def node_masses(self, basis):
+        z, (centre, log_width) = (
+            self.standardised(self.u[self.v == self.v[0]], basis),
+            self.p["base"],
+        )
+        base = -np.sqrt(1 + FLATTENING * ((z - centre) / np.exp(log_width)) ** 2) / FLATTENING
+        return softmax(base + spline(self.p["shape"], z))
+
+    def score(self, w, kind, sd=None):
+        """The normal score of an ordinary replicate."""
+        if self.is_known:
+            return (w - self.x) / sd
+        if self.is_log:
+            errors = transformed(w / (self.centres * self.factors[kind]), self.power)
+        else:
+            errors = (w - self.x) / self.unit - self.shifts[kind]
+        return np.sinh(self.tail * np.arcsinh(self.raw_mean + errors / self.stretch) - self.skew)
+
+    def odd_mass(self, lower, upper, kind):
+        if not self.is_log:
+            return 0.0
+        return (1 + lower / (2 * self.x)) ** -3 - (1 + upper / (2 * self.x)) ** -3
+
+    def draw_days(self, at, shape, rng):
         raw = np.sinh((np.arcsinh(rng.standard_normal(shape)) + self.skew[at]) / self.tail)
         errors = (raw - self.raw_mean[at]) * self.stretch[at]
-        if not self.law.is_log:
-            return self.x[at] + errors * self.form.scale.unit
-        w = self.centres[at] * self._ratio(errors)
-        w = np.where(rng.random(shape) < self.wild, 2 * self.x[at] * rng.pareto(3, shape), w)
-        is_low = (rng.random(shape) < self.low) | (w < self.form.scale.low)
-        w = np.where(is_low, self.form.scale.low / 2, w)
-        if self.form.is_food:
-            habits = self.habits(basis)[0, rng.choice(len(EFFECTS), (n, 1), p=EFFECT_WEIGHTS), at]
-            w *= (rng.random(shape) < ndtr(habits)) & (rng.random((n, 1)) >= self.never)
-        return w
+        if not self.is_log:
+            return self.x[at] + errors * self.unit
+        wild = 2 * self.x[at] * rng.pareto(3, shape)
+        return np.where(rng.random(shape) < self.odd, wild, self.centres[at] * self._ratio(errors))
+
+
+class AnchoredTwin(Twin):
+    """A node is the ordinary day whose error is 0, and the odd days are feasts."""
+
+    def set_errors(self):
+        p, nodes = self.p, self.value_at(self.u) / self.unit
+        self.power = p["power"][0]
+        self.positions = transformed(nodes, self.power)
+        self.noise = np.exp(p["log_noise"]) * self.own_noise
+        self.odd = expit(p["feast_odds"][0] + p["feast_odds"][1] * self.v)
+        self.feasts = self.unit * np.exp(p["feast_size"][0]) * nodes**box_cox.FEAST_LINK
+        self.feast_sd = np.exp(p["feast_size"][1])
+        scores, weights = dense_scores(box_cox.POINTS)
+        ordinary = weights @ self._ordinary_days(scores, slice(None))
+        feast = self.feasts * np.exp(self.feast_sd**2 / 2)
+        self.x = (1 - self.low) * ((1 - self.odd) * ordinary + self.odd * feast)
+
+    def _ordinary_days(self, scores, at):
+        """Past the range of the transformation a day is 0, or for a negative power the largest."""
+        errors = np.sinh((np.arcsinh(scores) + self.p["skew"]) * np.exp(self.p["tail"]))
+        days = inv_boxcox(self.positions[at] + self.noise[at] * errors, self.power)
+        days = np.where(np.isnan(days), 0 if self.power > 0 else np.inf, days)
+        return self.unit * np.minimum(days, np.exp(self.form.ceiling))
+
+    def node_masses(self, basis):
+        """As differences of the cdf, which need no Jacobian."""
+        z = self.standardised(transformed(self.value_at(self.edges) / self.unit, self.power), basis)
+        scores = np.sinh(np.arcsinh(z) / np.exp(self.p["tail_between"]) - self.p["skew_between"])
+        return normal_mass(scores[:-1], scores[1:])
+
+    def score(self, w, kind, sd=None):
+        """The normal score of an ordinary replicate."""
+        day = transformed(w / (self.unit * self.factors[kind]), self.power)
+        errors = (day - self.positions) / self.noise
+        return np.sinh(np.arcsinh(errors) / np.exp(self.p["tail"]) - self.p["skew"])
+
+    def odd_mass(self, lower, upper, kind):
+        with np.errstate(divide="ignore"):
+            ends = np.log(np.array([[lower], [upper]]) / (self.feasts * self.factors[kind]))
+        return normal_mass(*ends / self.feast_sd)
+
+    def draw_days(self, at, shape, rng):
+        feasts = self.feasts[at] * rng.lognormal(0, self.feast_sd, shape)
+        ordinary = self._ordinary_days(rng.standard_normal(shape), at)
+        return np.where(rng.random(shape) < self.odd[at], feasts, ordinary)

@@ -5,12 +5,11 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from margin_cases import peak_of, sample_of
+from margin_cases import mode_fit, sample_of
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_destor import DensityDeconvolver
 from sklearn_destor._estimator import fitted_view
-from sklearn_destor._margins.model.errors import errors_at
 from sklearn_destor._warnings import DataWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -38,9 +37,10 @@ def recalls(n, seed=0):
     return w
 
 
-def test_threads_do_not_change_a_fit():
+@pytest.mark.parametrize("max_iter", [130, 2000], ids=["chains", "importance sampling"])
+def test_threads_do_not_change_a_fit(max_iter):
     w = recalls(80)
-    one, three = (fit(w, n_jobs=n_jobs, target_ess=30, max_iter=130) for n_jobs in (1, 3))
+    one, three = (fit(w, n_jobs=n_jobs, target_ess=30, max_iter=max_iter) for n_jobs in (1, 3))
     for name, draws in one.posterior_.items():
         assert_array_equal(three.posterior_[name], draws)
     assert_array_equal(three.score_subjects(w), one.score_subjects(w))
@@ -58,8 +58,8 @@ def test_auto_offers_each_feature_the_laws_that_it_can_have(together):
 
 
 def test_auto_chooses_for_each_feature():
-    """Both laws are flexible, so it takes many subjects and skewed errors to tell them apart."""
-    rng, shape = np.random.default_rng(0), (4000, 4)
+    """Both laws are flexible, so it takes many replicates and skewed errors to tell them apart."""
+    rng, shape = np.random.default_rng(0), (2000, 8)
     x = rng.normal(20, 3, (shape[0], 1))
     w = np.dstack([np.abs(x + 6 - rng.gamma(2, 3, shape)), x * rng.lognormal(-0.5, 1, shape)])
     model = fit(w, n_chains=1, n_warmup=10, max_iter=10)
@@ -105,8 +105,9 @@ def test_hyperparameters_smooth_the_noise(name, smooth, rough):
     w, bumps = x + 0.2 * np.exp(np.exp(-2 * x**2)) * rng.normal(size=(1000, 3, 1)), []
     for value in smooth, rough:
         margin = at_mode(fit(w, "additive", n_chains=1, **{name: value}))
-        u = margin.form.warp.to_u(margin.form.scale.to_g([[-1.0, 0, 1]]))
-        bumps.append(np.log(errors_at(margin.form, margin.parameters, u).sd[0]) @ [-0.5, 1, -0.5])
+        u = margin.form.warp.to_u(margin.form.scale.to_g([-1.0, 0, 1]))
+        variances = margin.form.errors.core_variances(margin.parameters, u)[0, 0]
+        bumps.append(np.log(variances) / 2 @ [-0.5, 1, -0.5])
     assert bumps[0] < bumps[1] - 0.01
 
 
@@ -116,6 +117,14 @@ def test_bounds_hold_the_true_values():
     model = fit(w, "additive", bounds=(2, 4))
     for x in model.sample(2000, random_state=0), model.transform(w):
         assert 2 <= x.min() < 2.3 and 3.7 < x.max() <= 4
+
+
+def test_bounds_are_those_of_the_mean_and_not_of_the_median_day():
+    rng = np.random.default_rng(0)
+    w = rng.uniform(2, 4, (3000, 1, 1)) * rng.lognormal(-0.125, 0.5, (3000, 2, 1))
+    masses = at_mode(fit(w, "multiplicative", bounds=(2, 4), n_chains=1)).each(np.ones((1, 1)))
+    assert masses.cdf(np.array([2.2]))[0, 0] > 0.03  # the truth is 0.1
+    assert masses.cdf(np.array([3.98]))[0, 0] > 0.97
 
 
 def test_a_level_in_which_nobody_eats_has_an_intake_near_zero():
@@ -144,7 +153,14 @@ def test_few_two_day_eaters_are_counted_in_a_warning(n, warns):
 
 
 @pytest.mark.parametrize(
-    ("feature", "law"), [(0, "additive"), (1, "multiplicative"), (2, "episodic")]
+    ("feature", "law"),
+    [
+        (0, "additive"),
+        (1, "multiplicative"),
+        (1, "anchored"),
+        (2, "free food"),
+        (2, "anchored food"),
+    ],
 )
 def test_tiny_weights_tend_to_a_weight_of_zero(feature, law):
     odd = recalls(60, seed=1) * np.geomspace(0.01, 30, 60)[:, None, None]
@@ -154,7 +170,7 @@ def test_tiny_weights_tend_to_a_weight_of_zero(feature, law):
     def quartiles(weight):
         weighted = table.assign(weight=np.where(table["id"] < 300, 1, weight))
         sample = sample_of(weighted, subject_column="id", weight_column="weight")
-        return peak_of(sample, law).margin().each(sample.basis).quantiles(QUARTILES)[0]
+        return mode_fit(sample, law).margin().each(sample.basis).quantiles(QUARTILES)[0]
 
     without = quartiles(0.0)
     assert_allclose(quartiles(1e-6), without, atol=0.01 * np.ptp(without))

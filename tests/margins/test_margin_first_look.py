@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from sklearn_destor._margins.fitting.first_look import _choose_warp, read_feature
-from sklearn_destor._margins.model.scales import LAWS
+from sklearn_destor._margins.model.form import LAWS
 
 LEVELS = (np.arange(2000) + 0.5) / 2000
 
@@ -53,27 +53,27 @@ def look_at(law, noise, step=0):
     return read_feature(sample_of(step * np.round(w / step) if step else w), 0, LAWS[law], np.nan)
 
 
-@pytest.mark.parametrize("law", ["additive", "multiplicative"])
+@pytest.mark.parametrize("law", ["additive", "multiplicative", "anchored"])
 @pytest.mark.parametrize(
     ("noise", "step", "matters"), [(5, 0, False), (20, 1, False), (5, 10, True), (0.5, 1, True)]
 )
 def test_rounding_matters_only_beside_the_noise(law, noise, step, matters):
-    assert_allclose(look_at(law, noise, step)[0].step, step * matters)
+    assert_allclose(look_at(law, noise, step)[1].step, step * matters)
 
 
 def test_a_few_small_values_do_not_make_a_log_scale_coarse():
     rng = np.random.default_rng(0)
     w = np.round(rng.lognormal(4, 1, (2000, 1, 1)) * rng.lognormal(0, 0.5, (2000, 2, 1)))
     assert np.sum(w <= 2) > 5
-    assert read_feature(sample_of(w), 0, LAWS["multiplicative"], np.nan)[0].step == 0
+    assert read_feature(sample_of(w), 0, LAWS["multiplicative"], np.nan)[1].step == 0
 
 
-@pytest.mark.parametrize("law", ["additive", "multiplicative"])
+@pytest.mark.parametrize("law", ["additive", "multiplicative", "anchored"])
 @pytest.mark.parametrize("noise", [0.2, 20])
 def test_the_first_look_finds_the_centre_spread_and_noise(law, noise):
-    scale, _, look = look_at(law, noise)
+    _, scale, _, look = look_at(law, noise)
     scores = np.array([-1.0, 0, 1])
     x = scale.to_w(look.warp.to_g(scores))
     assert_allclose(x, 100 * np.exp(0.2 * scores), atol=5)
-    found = look.noise_at(scores) * (100 if scale.law.is_log else scale.unit)
+    found = look.noise_at(scores) * (100 if scale.is_log else scale.unit)
     assert_allclose(found, noise, rtol=0.25)

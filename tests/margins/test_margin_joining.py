@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from margin_cases import peak_of, sample_of
+from margin_cases import mode_fit, sample_of
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.special import ndtr
@@ -19,7 +19,11 @@ from sklearn_destor._margins.joining.multipliers import Multipliers
 from sklearn_destor._replicates.container import Design
 from sklearn_destor._replicates.reading import read_replicates
 
-LAWS = ["additive", "multiplicative", "episodic"]
+LAWS = {
+    "free": ["additive", "multiplicative", "free food"],
+    "anchored": ["additive", "anchored", "anchored food"],
+}
+each_shape = pytest.mark.parametrize("shape", LAWS)
 OF_X = np.array([[1, 0.7, -0.4], [0.7, 1, 0], [-0.4, 0, 1]])
 OF_ERRORS = np.array([[1, -0.5, 0], [-0.5, 1, 0], [0, 0, 1]])
 PAIRS = np.triu_indices(3, 1)
@@ -37,7 +41,7 @@ def recalls(n, rng, shift=0):
 
 
 def copulas(sample, laws):
-    peaks = [peak_of(sample, law, feature) for feature, law in enumerate(laws)]
+    peaks = [mode_fit(sample, law, feature) for feature, law in enumerate(laws)]
     rng = np.random.default_rng(0)
     multipliers = Multipliers(sample.data.design, sample.data.n_subjects, 1000, rng)
     copula = fit_copula(sample, [cell_scores(sample, peak) for peak in peaks], multipliers, rng)
@@ -51,23 +55,25 @@ def assert_covers(copula, truth, widest):
     assert np.all(errors < widest)
 
 
+@each_shape
 @pytest.mark.parametrize("missing", [0, 0.3])
-def test_the_copulas_of_x_and_of_the_errors_are_told_apart(missing):
+def test_the_copulas_of_x_and_of_the_errors_are_told_apart(missing, shape):
     rng = np.random.default_rng(0)
     w = recalls(10_000, rng)
     sample = sample_of(np.where(rng.random(w.shape) < missing, np.nan, w))
-    copula, peaks = copulas(sample, LAWS)
+    copula, peaks = copulas(sample, LAWS[shape])
     assert_covers(copula, OF_X, 0.04)
     assert_allclose(fit_error_copula(sample, peaks, copula), OF_ERRORS, atol=0.06)
 
 
-def test_the_copula_is_that_of_what_covariates_leave():
+@each_shape
+def test_the_copula_is_that_of_what_covariates_leave(shape):
     rng, n = np.random.default_rng(0), 6000
     sex = rng.integers(2, size=n)
     table = pd.DataFrame(recalls(n, rng, 1.5 * sex[:, None, None] - 0.75).reshape(-1, 3))
     table = table.add_prefix("w").assign(id=np.arange(n).repeat(2), sex=sex.repeat(2))
     sample = sample_of(table, subject_column="id", covariate_columns=["sex"])
-    assert_covers(copulas(sample, LAWS)[0], OF_X, 0.04)
+    assert_covers(copulas(sample, LAWS[shape])[0], OF_X, 0.04)
 
 
 def test_known_errors_that_correlate_are_taken_out_of_the_copula():
@@ -81,9 +87,10 @@ def test_known_errors_that_correlate_are_taken_out_of_the_copula():
 
 
 @pytest.mark.slow
-def test_the_copulas_draws_spread_as_its_estimates_do():
+@each_shape
+def test_the_copulas_draws_spread_as_its_estimates_do(shape):
     rng, count = np.random.default_rng(0), 100
-    fits = [copulas(sample_of(recalls(1000, rng)), LAWS)[0] for _ in range(count)]
+    fits = [copulas(sample_of(recalls(1000, rng)), LAWS[shape])[0] for _ in range(count)]
     misses = np.array([(fit.estimate - OF_X)[PAIRS] for fit in fits])
     errors = np.array([fit.draws.std(axis=0)[PAIRS] for fit in fits])
     assert_allclose(np.mean((misses / errors) ** 2, axis=0) ** 0.5, 1, atol=4 / np.sqrt(2 * count))
@@ -126,8 +133,9 @@ def survey():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("sampler", [CHAINS, {"random_state": 0}], ids=["chains", "default"])
 @pytest.mark.parametrize("has_design", [False, True])
-def test_the_errors_of_means_are_the_linearised_ones(survey, has_design):
+def test_the_errors_of_means_are_the_linearised_ones(survey, has_design, sampler):
     subjects, means, table = survey
     roles = {"subject_column": "id", "weight_column": "weight"}
     if has_design:
@@ -136,7 +144,7 @@ def test_the_errors_of_means_are_the_linearised_ones(survey, has_design):
     else:
         table = table.drop(columns=["stratum", "psu", "older"])
         design, groups = (np.zeros(len(means)), np.arange(len(means))), [None]
-    model = DensityDeconvolver("auto", inference="margins", **roles, **CHAINS).fit(table)
+    model = DensityDeconvolver("auto", inference="margins", **roles, **sampler).fit(table)
 
     for older in groups:
         weights = subjects["weight"].to_numpy() * (subjects["older"].to_numpy() if older else 1)

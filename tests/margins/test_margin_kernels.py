@@ -1,22 +1,24 @@
 """The compiled gradients against finite differences, and one build against the other."""
 
+import sys
+
 import numpy as np
 import pytest
-from margin_cases import CASES, Case, each, fitted, log_wall, plausible
+from margin_cases import CASES, Case, each, fitted, log_cutoff, plausible
 from numpy.testing import assert_allclose
 from scipy.stats import norm
-from sklearn_destor._margins.fitting.ridge import trace_ridge
 
 from sklearn_destor._kernels import BUILDS, load
 from sklearn_destor._margins.fitting.coordinates import make_coordinates
+from sklearn_destor._margins.fitting.curvature import find_curvature
 from sklearn_destor._margins.kernels import kernels
-from sklearn_destor._margins.posterior import margin
 
 CASES = CASES | {
     f"{law}, ratio": Case(law, replicates=(1, 1, 1, 2), traits=True, ratio=1.5)
-    for law in ("additive", "multiplicative")
+    for law in ("additive", "multiplicative", "anchored")
 }
 TARGETS = ["additive", "multiplicative, zeros", "food", "food, traces", "known"]
+TARGETS += ["anchored, zeros", "anchored food, traces"]
 NUDGE = 1e-5
 
 both_builds = pytest.mark.skipif("vector" not in BUILDS, reason="There is no vector build here.")
@@ -32,8 +34,7 @@ def target_of(name):
     """The sampler's target, its coordinates, and some points in them."""
     sample, peak = fitted(CASES[name])
     likelihood, prior = peak.model.likelihood(sample.weights), peak.model.prior
-    ridge = trace_ridge(likelihood, prior, peak.mode)
-    coordinates, centre, factor = make_coordinates(prior, peak.mode, ridge)
+    coordinates, centre, factor = make_coordinates(prior, peak.mode)
     points = centre + np.random.default_rng(0).standard_normal((4, len(centre))) @ factor.T
     return kernels.MarginTarget(likelihood, coordinates), coordinates, points
 
@@ -44,6 +45,32 @@ def test_the_likelihoods_gradient(name):
     likelihood, theta = peak.model.likelihood(sample.weights), plausible(peak, 1)
     numerical = slopes(lambda point: likelihood.evaluate(point[None])[0][0], theta[0])
     assert_allclose(likelihood.evaluate(theta)[1][0], numerical, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("power", [-0.4, 0, 2e-4, 1.3])
+@each(["anchored, censored", "anchored, rounded", "anchored, zeros"])
+def test_the_gradient_at_any_power_and_with_frequent_feasts(name, power):
+    sample, peak = fitted(CASES[name])
+    likelihood, prior = peak.model.likelihood(sample.weights), peak.model.prior
+    vector = prior.parameters(peak.mode.theta)
+    parameters = peak.model.form.unpack(vector)
+    parameters["power"][0], parameters["feast_odds"][0] = power, -1.5
+    theta = np.linalg.lstsq(prior.matrix, vector - prior.offset)[0]
+    numerical = slopes(lambda point: likelihood.values(point[None])[0], theta)
+    assert_allclose(likelihood.evaluate(theta[None])[1][0], numerical, rtol=1e-4, atol=1e-4)
+
+
+@each(CASES)
+def test_the_curvature_and_the_scores(name):
+    """One nudge serves all of a predictor's coefficients. Here each gets its own."""
+    sample, peak = fitted(CASES[name])
+    likelihood, theta = peak.model.likelihood(sample.weights), plausible(peak, 1)[0]
+    found = find_curvature(peak.model, likelihood, theta)
+    hessian = slopes(lambda point: likelihood.evaluate(point[None])[1][0], theta)
+    scores = slopes(lambda point: likelihood.evaluate(point[None], True)[0][0], theta)
+    sizes = np.sqrt(1 + np.abs(hessian).max(axis=0))
+    assert_allclose((found.hessian - hessian) / np.outer(sizes, sizes), 0, atol=1e-3)
+    assert_allclose(found.scores(peak.model, np.diag(1 / sizes)), scores.T / sizes, atol=1e-3)
 
 
 @each(TARGETS)
@@ -65,33 +92,39 @@ def test_the_target_is_the_posterior_times_the_jacobian(name):
             likelihood.evaluate(theta[None])[0][0]
             + norm.logpdf(theta, 0, np.exp(np.append(log_taus, 0))[prior.blocks]).sum()
             + norm.logpdf(log_taus, prior.scale_mean, prior.scale_sd).sum()
-            + log_wall(prior, log_taus)
+            + log_cutoff(prior, log_taus)
             + np.linalg.slogdet(slopes(coordinates.to_theta, y)[:n])[1]
         )
 
-    past_wall = np.append(0.01 * points[0][:n], prior.scale_mean + 2.6 * prior.scale_sd)
-    assert np.ptp([target.evaluate(y)[0] - by_definition(y) for y in [*points, past_wall]]) < 1e-4
+    past_cutoff = np.append(0.01 * points[0][:n], prior.scale_mean + 2.6 * prior.scale_sd)
+    assert np.ptp([target.evaluate(y)[0] - by_definition(y) for y in [*points, past_cutoff]]) < 1e-4
+
+
+def in_each_build(compute):
+    ours = [one for name, one in sys.modules.items() if name.startswith("sklearn_destor.")]
+    modules = [one for one in ours if vars(one).get("kernels") is kernels]
+    results = []
+    for build in BUILDS:
+        with pytest.MonkeyPatch.context() as patch:
+            for module in modules:
+                patch.setattr(module, "kernels", load("margins", build))
+            results.append(compute())
+    return results
 
 
 @both_builds
 @each(CASES)
 def test_the_builds_agree_on_the_likelihood(name):
     sample, peak = fitted(CASES[name])
-    tables, thetas = peak.model.tables, plausible(peak, 3)
-    arguments = tables, peak.model.kernel_model, tables.unit_weights(sample.weights)
-    scalar, vector = (
-        np.hstack(load("margins", build).MarginLikelihood(*arguments).evaluate(thetas, True))
-        for build in BUILDS
-    )
+    likelihoods = in_each_build(lambda: peak.model.likelihood(sample.weights))
+    assert len(set(map(type, likelihoods))) == 2
+    scalar, vector = (np.hstack(one.evaluate(plausible(peak, 3), True)) for one in likelihoods)
     assert_allclose(vector, scalar, rtol=1e-6, atol=1e-6)
 
 
 @both_builds
-@each(["additive, traits", "food, traces"])
-def test_the_builds_agree_on_the_population(name, monkeypatch):
+@each(["additive, traits", "food, traces", "anchored, zeros", "anchored food, traces"])
+def test_the_builds_agree_on_the_population(name):
     sample, peak = fitted(CASES[name])
-    draws, cells = peak.margin(plausible(peak, 3)), []
-    for build in BUILDS:
-        monkeypatch.setattr(margin, "kernels", load("margins", build))
-        cells.append(draws.each(sample.basis).cells)
+    cells = in_each_build(lambda: peak.margin(plausible(peak, 3)).each(sample.basis).cells)
     assert_allclose(*cells, atol=1e-8)

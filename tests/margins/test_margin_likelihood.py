@@ -7,6 +7,7 @@ import pytest
 from margin_cases import CASES, Case, each, fitted, plausible, twin_of
 from margin_twin import subjects_of
 from numpy.testing import assert_allclose
+from scipy.special import boxcox
 
 from sklearn_destor._margins.posterior.subjects import integrate_subjects
 from sklearn_destor._sampling.threads import Workers
@@ -42,6 +43,17 @@ def test_the_kernel_matches_brute_force(name):
     weights = sample.weights[tables.members]
     kish = weights * weights.sum() / (weights @ weights)
     assert_allclose(np.diff(likelihood.evaluate(thetas)[0]), kish @ changes[tables.members])
+    assert_allclose(likelihood.values(thetas), likelihood.evaluate(thetas)[0])
+
+
+@each([name for name, case in CASES.items() if case.law != "known" and case.noise > 0.2])
+def test_the_kernel_gives_densities_of_the_values(name):
+    """The choice between laws rests on this, so no constant may be left out."""
+    (sample, peak), (_, exact, _) = fitted(CASES[name]), brute_force(name)
+    tables, cells = peak.model.tables, peak.model.cells
+    logs = np.bincount(cells.owners, peak.model.form.errors.log_measure(cells), len(sample.weights))
+    logs[tables.members] += peak.mode.curvature.unit_logs[tables.member_units]
+    assert_allclose(logs, exact[0], atol=0.02)
 
 
 @each(CASES)
@@ -58,20 +70,27 @@ def test_scores_and_expected_values_match_brute_force(name):
     assert_allclose(expected[:, 0], means[0], atol=0.01 * means[0].std())
 
 
-@pytest.mark.parametrize("law", ["additive", "multiplicative", "episodic", "known"])
+@pytest.mark.parametrize(
+    "law", ["additive", "multiplicative", "anchored", "free food", "anchored food", "known"]
+)
 def test_merging_cells_moves_the_mode_by_a_fraction_of_its_error(law):
     case = Case(law, replicates=(2,), n=1000)
     (sample, merged), apart = fitted(case, merges_cells=True), fitted(case)[1]
     assert len(merged.model.tables.rows.lower) < len(apart.model.tables.rows.lower) / 2
     likelihood = merged.model.likelihood(sample.weights)
-    pull = likelihood.evaluate(apart.mode.theta[None])[1][0] - apart.mode.gradient
-    curvature = apart.mode.information + np.diag(
-        apart.model.prior.precisions(apart.mode.log_scales)
-    )
+    pull = likelihood.evaluate(apart.mode.theta[None])[1][0] - apart.mode.curvature.gradient
+    curvature = apart.mode.precision(apart.model.prior)
     assert pull @ np.linalg.solve(curvature, pull) < 0.5**2  # in the worst direction
 
 
-@each(["additive, bounded", "additive, traits", "multiplicative, zeros", "food", "food, traces"])
+@each(
+    [
+        *("additive, bounded", "additive, traits", "multiplicative, zeros"),
+        *("multiplicative, layers", "food", "food, traces", "anchored food"),
+        *("anchored food, traces", "anchored", "anchored, large noise", "anchored, zeros"),
+        *("anchored, tiny noise", "anchored, many replicates"),
+    ]
+)
 def test_the_population_matches_brute_force(name):
     sample, peak = fitted(CASES[name])
     # Patterns of covariates are merged by their effects at the mode.
@@ -81,24 +100,26 @@ def test_the_population_matches_brute_force(name):
     x, masses = np.moveaxis([twin.population(basis) for basis in sample.basis], 1, 0)
     x, masses = x.ravel(), (masses.T * shares).T.ravel()
     order, levels = np.argsort(x), np.array([0.05, 0.25, 0.5, 0.75, 0.95])
-    cdf = twin.never + np.cumsum(masses[order]) - masses[order] / 2
+    never = shares @ [twin.never(basis) for basis in sample.basis]
+    cdf = never + np.cumsum(masses[order]) - masses[order] / 2
     quantiles, mean = np.interp(levels, cdf, x[order], left=0), masses @ x
     sd = np.sqrt(masses @ x**2 - mean**2)
 
     found = margin.mixed(margin.groups(sample.basis, shares))
     assert_allclose(found.quantiles(levels)[0], quantiles, atol=0.03 * sd)
-    assert_allclose(found.cdf(quantiles)[0], np.maximum(levels, twin.never), atol=0.01)
+    assert_allclose(found.cdf(quantiles)[0], np.maximum(levels, never), atol=0.01)
     assert_allclose(np.ravel(found.means_and_sds()), [mean, sd], atol=0.02 * sd)
 
 
-@pytest.mark.parametrize("law", ["additive", "multiplicative"])
+@pytest.mark.parametrize("law", ["additive", "multiplicative", "anchored"])
 @pytest.mark.parametrize("ratio", [0.5, 3])
 def test_a_borrowed_ratio_is_that_of_simulated_replicates(law, ratio):
     case = Case(law, 2, replicates=(1,), n=300, ratio=ratio)
     sample, peak = fitted(case, merges_cells=True)
     w = twin_of(case, peak, peak.mode.theta).simulate(200_000, 2, np.random.default_rng(0))
-    if law == "multiplicative":
-        w = np.log(w[(w > peak.model.form.scale.low).all(axis=1)])
+    if law != "additive":
+        power = peak.margin().parameters.get("power", 0)
+        w = boxcox(w[(w > peak.model.form.scale.low).all(axis=1)], power)
     (total, between), _ = np.cov(w.T)
     assert_allclose(total / between - 1, ratio, rtol=0.1)
     margin = peak.margin()

@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from margin_cases import peak_of, sample_of
+from margin_cases import mode_fit, sample_of
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 
 from sklearn_destor import DensityDeconvolver
 from sklearn_destor._estimator import fitted_view
 from sklearn_destor._margins.fitting.sample import kish_scaled
-from sklearn_destor._margins.fitting.selection import _split_in_two, held_out_scores
-from sklearn_destor._margins.model.scales import LAWS
+from sklearn_destor._margins.fitting.selection import held_out_scores
+from sklearn_destor._margins.model.form import LAWS, OTHER_LAWS
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -28,10 +28,10 @@ def log_normal_recalls(n, noise, d=1):
 @pytest.mark.parametrize(("noise", "key"), [(0.5, "multiplicative"), (2, "logarithmic")])
 def test_very_noisy_replicates_keep_the_log_scale_even_in_a_file(noise, key, tmp_path):
     w = log_normal_recalls(300, noise)
-    model = DensityDeconvolver("multiplicative", **BRIEF).fit(w)
+    model = DensityDeconvolver("multiplicative", shape="free", **BRIEF).fit(w)
     model.save(tmp_path / "model.npz")
     loaded = DensityDeconvolver.load(tmp_path / "model.npz")
-    assert fitted_view(loaded).posterior.forms[0].law == LAWS[key]
+    assert fitted_view(loaded).posterior.forms[0].law == (LAWS | OTHER_LAWS)[key]
     assert loaded.error_model_ == "multiplicative"
     assert_array_equal(loaded.score_subjects(w), model.score_subjects(w))
 
@@ -40,18 +40,10 @@ def test_held_out_scores_are_densities_of_the_values_under_every_law():
     """With small noise all the laws fit alike, so a missing Jacobian would show."""
     rng = np.random.default_rng(0)
     sample = sample_of(rng.normal(50, 5, (1000, 1, 1)) + rng.normal(0, 2, (1000, 2, 1)))
-    peaks = [peak_of(sample, law) for law in ("additive", "multiplicative", "logarithmic")]
-    halves = _split_in_two(sample, peaks[0].model.cells)
-    assert np.ptp([held_out_scores(sample, peak, halves).mean() for peak in peaks]) < 0.05
-
-
-def test_other_features_have_no_say_in_the_held_out_halves():
-    w = log_normal_recalls(200, 0.5, d=2)
-    held_out = []
-    for sample, feature in (sample_of(w), 1), (sample_of(w[..., 1:]), 0):
-        cells = peak_of(sample, "multiplicative", feature).model.cells
-        held_out.append(np.sort(cells.g[_split_in_two(sample, cells)[cells.owners] == 0]))
-    assert_array_equal(*held_out)
+    peaks = [
+        mode_fit(sample, law) for law in ("additive", "multiplicative", "logarithmic", "anchored")
+    ]
+    assert np.ptp([held_out_scores(sample, peak).mean() for peak in peaks]) < 0.05
 
 
 @pytest.mark.parametrize(("light", "counts_as"), [(0.25, (190, 200.1)), (1e-3, (0, 1.5))])
@@ -69,16 +61,17 @@ def test_a_huge_sample_with_a_sharp_edge_gets_no_comb():
     rng, levels = np.random.default_rng(0), np.array([0.25, 0.5, 0.75])
     x = rng.uniform(0, 6, (200_000, 1, 1))
     sample = sample_of(rng.normal(x, x / 4, (len(x), 2, 1)))
-    peak = peak_of(sample, "additive")
+    peak = mode_fit(sample, "additive")
     masses = peak.margin().each(sample.basis)
     assert_allclose(masses.quantiles(levels)[0], 6 * levels, rtol=0.03)
     assert_allclose(np.exp(masses.log_density(np.linspace(1, 5, 41))), 1 / 6, rtol=0.3)
 
 
-def test_simulated_people_follow_the_tabled_distribution():
+@pytest.mark.parametrize("law", ["free food", "anchored food"])
+def test_simulated_people_follow_the_tabled_distribution(law):
     w = log_normal_recalls(300, 0.5) * (np.random.default_rng(1).random((300, 2, 1)) < 0.5)
     sample = sample_of(w)
-    masses = peak_of(sample, "episodic").margin().each(sample.basis)
+    masses = mode_fit(sample, law).margin().each(sample.basis)
     masses = replace(masses, atoms=np.array([0.3]))
     scores = np.linspace(-3, 3, 601)
     levels = norm.cdf(scores)

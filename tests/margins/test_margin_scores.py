@@ -3,17 +3,17 @@
 import numpy as np
 import pytest
 from margin_cases import CASES, each, fitted
-from margin_twin import Twin, midpoints
+from margin_twin import make_twin, midpoints
 from numpy.testing import assert_allclose
 from scipy.special import ndtri
 from scipy.stats import multivariate_normal
 from small_models import replicates_of
 
 from sklearn_destor import DensityDeconvolver
-from sklearn_destor._margins.model import form as form_module
-from sklearn_destor._margins.model.days import Days
-from sklearn_destor._margins.model.form import Form
-from sklearn_destor._margins.model.scales import ADDITIVE, Scale, Warp
+from sklearn_destor._margins.model import densities
+from sklearn_destor._margins.model.days import DayKinds
+from sklearn_destor._margins.model.form import LAWS, Form
+from sklearn_destor._margins.model.scales import CellScale, Warp
 from sklearn_destor._margins.posterior import noise
 from sklearn_destor._margins.posterior.draws import MarginsPosterior
 from sklearn_destor._margins.posterior.margin import Margin
@@ -21,7 +21,7 @@ from sklearn_destor._margins.posterior.subjects import integrate_subjects
 from sklearn_destor._sampling.threads import Workers
 
 MOST = MarginsPosterior.max_scored_features
-PLAIN = ["additive", "multiplicative", "food"]
+PLAIN = ["additive", "multiplicative", "food", "anchored", "anchored food"]
 
 
 def pair(rho):
@@ -37,21 +37,22 @@ def integrate(margins, w, correlation=None, errors=None):
 
 
 def with_odd_days(name):
-    """A case's margin, with many low and wild replicates where the law has them."""
+    """A case's margin, with many low, wild and feast days where the law has them."""
     margin = fitted(CASES[name])[1].margin()
     vector = margin.mode.copy()
-    for part in "low", "wild":
-        margin.form.unpack(vector)[part][:] = -3
+    for part, values in margin.form.unpack(vector).items():
+        if part in ("low", "wild", "feast_odds"):
+            values[0] = -3
     return Margin(margin.form, vector[None], vector)
 
 
 def outcomes(scale, count):
     """Values that stand for all that a cell can hold, in order, and the measure of each."""
-    if not scale.law.is_log:
+    if not scale.is_log:
         w = midpoints(-25, 55, count)
         return w, np.full(count, w[1] - w[0])
     logs = midpoints(np.log(scale.low), np.log(2000), count)
-    atoms = [0, scale.low / 2] if scale.law.has_zero_days else [0]
+    atoms = [0, scale.low / 2] if scale.has_zero_days else [0]
     widths = np.exp(logs) * (logs[1] - logs[0])
     return np.append(atoms, np.exp(logs)), np.append(np.ones(len(atoms)), widths)
 
@@ -107,11 +108,15 @@ def on_nodes(twin, cells):
             joint = joint * sum(twin.cell(w))
     order = np.argsort(x, axis=None)
     x, masses, joint = (part.ravel()[order] for part in (x, masses, joint))
-    if twin.never:
-        atom = np.full(100, twin.never / 100)
+    if never := twin.never(basis):
+        atom = np.full(100, never / 100)
         x, masses = np.append(0 * atom, x), np.append(atom, masses)
         joint = np.append(atom * (np.nansum(cells) == 0), joint)
     return x, ndtri(np.clip(np.cumsum(masses) - masses / 2, 1e-12, 1 - 1e-12)), joint
+
+
+def in_order(twin, values):
+    return values[np.argsort(twin.x)]
 
 
 @pytest.mark.parametrize(
@@ -120,11 +125,15 @@ def on_nodes(twin, cells):
         (("additive", "additive, large noise"), -0.6, 0.7),
         (("additive", "multiplicative"), 0.9, 0.5),
         (("food", "multiplicative"), 0.7, 0),
+        (("anchored", "anchored, large noise"), 0.8, 0),
+        (("anchored", "anchored"), 0.7, 0.5),
+        (("anchored", "additive"), -0.6, 0.6),
+        (("anchored food", "anchored"), 0.7, 0),
     ],
 )
 def test_two_features_match_brute_force(names, rho, error_rho):
     peaks = [fitted(CASES[name])[1] for name in names]
-    twins = [Twin(peak.model.form, peak.margin().mode, 120) for peak in peaks]
+    twins = [make_twin(peak.model.form, peak.margin().mode, 120) for peak in peaks]
     rng = np.random.default_rng(0)
     w = np.dstack([twin.simulate(12, 2, rng) for twin in twins])
     w = np.take_along_axis(w, np.argsort(w.sum(axis=1) * [1, rho], axis=0)[:, None], axis=0)
@@ -136,9 +145,10 @@ def test_two_features_match_brute_force(names, rho, error_rho):
         for row in cells[~np.isnan(cells).any(axis=1) & (error_rho != 0)]:
             # The copula links two cells only if both are ordinary.
             parts = [twin.cell(value) for twin, value in zip(twins, row, strict=True)]
-            both = np.outer(*(tame / (tame + rest + 1e-300) for tame, rest in parts))
+            shares = [tame / (tame + rest + 1e-300) for tame, rest in parts]
+            both = np.outer(*map(in_order, twins, shares))
             scores = (twin.score(value, 0) for twin, value in zip(twins, row, strict=True))
-            joint *= 1 - both + both * copula_density(*scores, error_rho)
+            joint *= 1 - both + both * copula_density(*map(in_order, twins, scores), error_rho)
         total = joint.sum()
         return np.log(total), joint.sum(axis=1) @ x / total, joint.sum(axis=0) @ other_x / total
 
@@ -152,9 +162,24 @@ def test_two_features_match_brute_force(names, rho, error_rho):
 
 @pytest.mark.parametrize("d", [3, MOST])
 def test_normal_features_match_the_closed_form(d, monkeypatch):
-    monkeypatch.setattr(form_module, "FLATTENING", 1e-7)
+    monkeypatch.setattr(densities, "FLATTENING", 1e-7)
     reach, straight = np.array([-8.0, 8.0]), Warp(0, 1e4, 0, 1e4)
-    form = Form(Scale(ADDITIVE, 1), straight, reach, reach, np.zeros((1, 2)), 4, 2, Days({}, {}), 0)
+    form = Form(
+        scale=CellScale(False, False, 1),
+        warp=straight,
+        reach=reach,
+        bounds=reach,
+        floor=np.zeros((1, 2)),
+        ceiling=np.inf,
+        n_cells=4,
+        n_noise_cells=2,
+        n_layers=1,
+        n_bins=256,
+        days=DayKinds({}, {}),
+        n_effects=0,
+        most_never=1.0,
+        law=LAWS["additive"],
+    )
     sds, margins, rng = np.geomspace(0.1, 2, d), [], np.random.default_rng(0)
     for sd in sds:
         vector = np.zeros(sum(form.sizes.values()))
