@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn_destor import DensityDeconvolver
 
 from .designs import Floats
-from .methods import Record, Results, Task, compare, diagnostics, run_length
+from .methods import Record, Results, Task, compare, diagnostics
 from .report import INTERVAL_HEADER, interval_cells, table
 from .surveys import DAY_SHAPE, sample_people
 
@@ -69,7 +69,6 @@ def _measure(seed: int) -> Record:
         psu_column="psu",
         covariate_columns=["age", "sex", "supplement"],
         random_state=seed,
-        **run_length(seed),
     ).fit(simulate(seed))
     derived = model.derive(
         ratio=lambda p: p["intake"] / p["energy"], total=lambda p: p["intake"] + p["supplement"]

@@ -54,7 +54,7 @@ def read_sample(data: Replicates, references: Mapping[Any, Any]) -> Sample:
         covariates,
         population,
         patterns,
-        covariates.terms(population.traits),
+        covariates.effects(population.traits),
         basis,
         divisors,
     )
