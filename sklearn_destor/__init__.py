@@ -4,6 +4,7 @@ from ._answers.methods import Subgroup
 from ._estimator import DensityDeconvolver
 from ._kernels import kernel_build
 from ._posterior.estimate import Estimate
+from ._storage.version2 import register_old_paths as _register_old_paths
 from ._warnings import DataWarning, ModelFitWarning
 
 __version__ = "0.1.0"
@@ -15,3 +16,5 @@ __all__ = [
     "Subgroup",
     "kernel_build",
 ]
+
+_register_old_paths()

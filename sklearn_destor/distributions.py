@@ -12,6 +12,8 @@ from sklearn_destor import _mixture
 from sklearn_destor._random import RandomStateLike, as_generator
 from sklearn_destor._typing import Floats
 
+from ._pickling import Versioned
+
 __all__ = ["CopulaMixture", "MatrixVonMisesFisher", "householder_rotation"]
 
 
@@ -21,7 +23,7 @@ _N_SWEEPS = 20
 _BATCH_SIZE = 4096
 
 
-class MatrixVonMisesFisher:
+class MatrixVonMisesFisher(Versioned):
     """Matrix von Mises-Fisher law on rotations, with a diagonal concentration.
 
     The density of a rotation Q, relative to the uniform law on SO(d), is
@@ -117,7 +119,7 @@ def householder_rotation(a: ArrayLike, b: ArrayLike) -> Floats:
     return np.ones((*np.broadcast_shapes(a.shape, b.shape), 1))
 
 
-class CopulaMixture:
+class CopulaMixture(Versioned):
     """Gaussian copula whose marginals are mixtures of truncated normals.
 
     Parameters

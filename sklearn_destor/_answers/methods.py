@@ -8,16 +8,22 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_scalar
 
+from .._pickling import Versioned
 from .._posterior.estimate import Estimate, check_level
 from .._posterior.labels import describe_group
 from .._random import RandomStateLike, as_generator
 from .._replicates.points import read_points
+from .._replicates.roles import Roles
 from .._sampling.threads import workers
+from .._storage.entries import Reader
+from .._storage.state import read_fit, write_fit
+from .._storage.version2 import subgroup_fields
 from .._typing import Floats, Integers
 from .arguments import feature_indices, read_probabilities
-from .conditions import read_conditions
+from .conditions import Condition, read_conditions
 from .derived import add_quantities, sample_people
 from .scope import Scope
+from .simulation import Quantity
 from .statistics import statistics
 from .summary import summarise
 from .support import warn_if_thin, warn_if_unmeasured
@@ -322,7 +328,7 @@ def _require_density(scope: Scope, chosen: Integers) -> None:
     warn_if_unmeasured([scope], chosen)
 
 
-class Subgroup(AnswersMixin):
+class Subgroup(AnswersMixin, Versioned):
     """Some or all of the fitted population, as `DensityDeconvolver.given` and `derive` return it.
 
     Its answers average over the covariates of the fitted subjects who match, with their weights.
@@ -339,6 +345,30 @@ class Subgroup(AnswersMixin):
 
     def _scope(self) -> Scope:
         return self._own_scope
+
+    def _fields(self) -> dict[str, Any]:
+        scope = self._own_scope
+        return {
+            "fit": write_fit(scope.fit),
+            "feature_names": scope.feature_names,
+            "roles": vars(scope.roles),
+            "n_jobs": scope.n_jobs,
+            "conditions": list(map(tuple, scope.conditions)),
+            "quantities": list(map(tuple, scope.quantities)),
+        }
+
+    def _restore(self, fields: dict[str, Any], version: int) -> None:
+        if version < 3:
+            fields = subgroup_fields(fields["_own_scope"])
+        self._own_scope = Scope(
+            read_fit(Reader(fields["fit"], max(version, 3))),
+            fields["feature_names"],
+            Roles.from_params(fields["roles"]),
+            fields["n_jobs"],
+            tuple(Condition(*items) for items in fields["conditions"]),
+            tuple(Quantity(*items) for items in fields["quantities"]),
+        )
+        self.n_subjects = self._own_scope.n_subjects
 
     def __repr__(self) -> str:
         group = describe_group(self._own_scope.group) or "everyone"

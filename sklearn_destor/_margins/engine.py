@@ -7,6 +7,7 @@ import numpy as np
 
 from .._engine import Engine, Problem, Solution
 from .._error_models import AUTO
+from .._replicates.weighting import kish_scaled
 from .._sampling.convergence import PERCENTILES, diagnose, monitored_draws
 from .._sampling.threads import Workers
 from .._typing import Floats
@@ -15,7 +16,7 @@ from .fitting.chains import Draws, draws_per_chain, run_side_by_side
 from .fitting.feature import ModeFit, sample_feature
 from .fitting.likelihood import Request
 from .fitting.requests import plan_features
-from .fitting.sample import Sample, kish_scaled, read_sample
+from .fitting.sample import Sample, read_sample
 from .fitting.selection import choose_law, compare_laws
 from .joining.cell_scores import CellScores, cell_scores
 from .joining.copula import Copula, fit_copula

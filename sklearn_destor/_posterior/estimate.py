@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtrit
 
+from .._pickling import Versioned
 from .._typing import Floats, Integers
 from .._warnings import warn
 from .labels import Labels, as_frame, as_lines, contrast
@@ -26,7 +27,7 @@ class Origin(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class Estimate(Versioned):
     """A figure about the population, with its uncertainty.
 
     Two estimates of the same shape, from the same fit, can be subtracted or divided. ``a - b`` and
@@ -51,7 +52,6 @@ class Estimate:
     upper: Floats
     draws: Floats = field(repr=False)
     level: float = 0.95
-    # Older pickles lack these two, and so get the defaults.
     _labels: Labels = field(default=Labels(), repr=False, kw_only=True)
     _origin: Origin | None = field(default=None, repr=False, kw_only=True)
 
@@ -73,6 +73,15 @@ class Estimate:
         pandas.DataFrame
         """
         return as_frame([self])
+
+    def _fields(self) -> dict[str, Any]:
+        return vars(self) | {"_labels": vars(self._labels), "_origin": tuple(self._origin or ())}
+
+    def _restore(self, fields: dict[str, Any], version: int) -> None:
+        # Version 1 had no labels, and version 2 pickled their class.
+        labels, origin = fields.get("_labels", {}), fields.get("_origin")
+        labels = Labels(**labels if isinstance(labels, dict) else vars(labels))
+        vars(self).update(fields, _labels=labels, _origin=Origin(*origin) if origin else None)
 
     def __sub__(self, other: "Estimate") -> "Estimate":
         if not isinstance(other, Estimate):

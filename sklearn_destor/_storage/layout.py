@@ -23,7 +23,6 @@ from .entries import (
 )
 
 FORMAT = "sklearn_destor.DensityDeconvolver"
-FORMAT_VERSION = 3
 
 MODEL_NAME = Rule("names of error models", lambda a: np.isin(a, list(ERROR_MODELS)))
 AT_LEAST_TWO = Rule("2 or more", lambda a: a >= 2)

@@ -88,7 +88,7 @@ def write_margins(posterior: MarginsPosterior) -> State:
         "most_interacting": covariates.most_interacting,
     }
     state = (
-        write_population(posterior.population)
+        write_population(posterior.patterns)
         | stored("margins", MARGINS, shared)
         | write_design(posterior.freedom)
         | stored("draws", layout.DRAWS | MARGINS_DRAWS, posterior.by_chain, apart=("margins",))

@@ -11,10 +11,11 @@ import numpy as np
 from sklearn.utils import Bunch
 
 from .._fitting.fit import Fit
+from .._pickling import FORMAT_VERSION, require_known
 from .._replicates.roles import Roles
 from . import layout, version1
 from .entries import DamagedError, Reader, State, stored
-from .layout import FORMAT, FORMAT_VERSION
+from .layout import FORMAT
 from .parameters import decode, encode
 from .posteriors import SECTIONS
 
@@ -61,25 +62,25 @@ def _read_header(state: State, source: str) -> dict[str, Any]:
         is_ours = False
     if not is_ours:
         raise ValueError(f"{source} is not a model written by DensityDeconvolver.save.")
-    if header["version"] > FORMAT_VERSION:
-        raise ValueError(
-            f"{source} has format version {header['version']}, but this release reads up to "
-            f"version {FORMAT_VERSION}. Upgrade sklearn_destor."
-        )
+    require_known(header["version"], source)
     return header
 
 
 def _write(fit: Fit, seen: dict[str, Any]) -> State:
+    seen = seen | {"has_feature_names": seen["feature_names"] is not None}
+    # The names are the labels. Hashes would give away ids, which are few enough to try.
+    apart = "feature_names", "incomplete_subjects"
+    return write_fit(fit) | stored("seen", layout.SEEN, seen, apart=apart)
+
+
+def write_fit(fit: Fit) -> State:
     common = {
         entry.field: getattr(fit.posterior, entry.field) for entry in layout.POSTERIOR.values()
     }
-    seen = seen | {"has_feature_names": seen["feature_names"] is not None}
     state = (
         stored("fit", layout.FIT, fit, apart=("posterior", "diagnostics", *_OPTIONAL))
         | stored("posterior", layout.POSTERIOR, common)
         | stored("diagnostics", layout.DIAGNOSTICS, fit.diagnostics)
-        # The names are the labels. Hashes would give away ids, which are few enough to try.
-        | stored("seen", layout.SEEN, seen, apart=("feature_names", "incomplete_subjects"))
         | SECTIONS[fit.engine].write(fit.posterior)
     )
     for name, table in _OPTIONAL.items():
@@ -88,11 +89,11 @@ def _write(fit: Fit, seen: dict[str, Any]) -> State:
     return state
 
 
-def _read(reader: Reader) -> Fitted:
+def read_fit(reader: Reader) -> Fit:
     fit, common = reader.read("fit", layout.FIT), reader.read("posterior", layout.POSTERIOR)
     if fit["engine"] not in SECTIONS:
         raise DamagedError(f"it names an unknown engine, {fit['engine']!r}")
-    labels = common["labels"] = common["labels"].tolist()
+    common["labels"] = common["labels"].tolist()
     posterior = SECTIONS[fit["engine"]].read(reader, **common)
     diagnostics = fit["diagnostics"] = Bunch(**reader.read("diagnostics", layout.DIAGNOSTICS))
     if diagnostics.divergences.is_integer():
@@ -101,12 +102,16 @@ def _read(reader: Reader) -> Fitted:
         fit[name] = Bunch(**reader.read(name, table)) if reader.has(name) else None
     if (fit["model_check"] is None) != posterior.exact_rows:
         raise DamagedError(f"its model check does not go with the {posterior.error_model} model")
+    return Fit(posterior=posterior, **fit)
 
+
+def _read(reader: Reader) -> Fitted:
+    fit = read_fit(reader)
     seen = reader.read("seen", layout.SEEN)
     seen["feature_names"] = (
-        np.array(labels, dtype=object) if seen.pop("has_feature_names") else None
+        np.array(fit.posterior.labels, dtype=object) if seen.pop("has_feature_names") else None
     )
     seen["incomplete_subjects"] = None
     if reader.has("hashed_ids"):
         seen |= reader.read("hashed_ids", layout.HASHED_IDS)
-    return Fit(posterior=posterior, **fit), seen
+    return fit, seen

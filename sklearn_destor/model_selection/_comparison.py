@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from sklearn.base import clone
 
 from .._error_models import EXACT_MODEL, has_exact_rows
+from .._pickling import Versioned
 from .._random import RandomStateLike, as_generator
 from .._ranking import disputed_subjects, rank_models, too_few_remain
 from .._refitting.pipelines import entry_subjects, fit_steps, preview, split_steps, take
@@ -25,7 +26,7 @@ from .._warnings import DataWarning
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ModelComparison:
+class ModelComparison(Versioned):
     """The result of `compare_models`, best model first. Print it for a table.
 
     Attributes

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 
+from .._pickling import Versioned
 from .._posterior.estimate import check_level
 from .._refitting.pipelines import split_steps
 from .._typing import Floats
@@ -22,7 +23,7 @@ _MOST_CORRECTION = 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class ReplicateEstimate:
+class ReplicateEstimate(Versioned):
     """The result of `replicate_estimate`. Figures are shaped like the statistic.
 
     Attributes

@@ -5,6 +5,7 @@ from numbers import Real
 
 import numpy as np
 
+from .._pickling import Versioned
 from .._replicates.columns import split_table, to_matrix
 from .._replicates.container import Design
 from .._replicates.rounding import is_zero
@@ -19,7 +20,7 @@ _FEWEST_STEPS = 3  # weights of fewer steps than this are exact counts, as in 0,
 
 
 @dataclass(frozen=True, eq=False)
-class ReplicateWeights:
+class ReplicateWeights(Versioned):
     """Sets of survey weights whose spread mimics that of the sampling design.
 
     A statistic's variance is ``sum(scale * (t - mean(t)) ** 2)``, where t holds its value under

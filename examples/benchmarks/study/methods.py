@@ -28,10 +28,6 @@ class Task:
         return fnmatchcase(f"{self.name}/", f"{pattern.rstrip('/')}/*")
 
 
-def run_length(seed: int) -> dict[str, Any]:
-    return {}  # TEMP
-
-
 def diagnostics(model: DensityDeconvolver) -> Record:
     """A run of fixed length makes no claim to have converged."""
     found = model.diagnostics_

@@ -13,7 +13,7 @@ from ..._replicates.container import EXACT
 from ..._replicates.heaps import is_spike
 from ..._replicates.rounding import is_zero, resolution
 from ..._replicates.tally import Tally
-from ..._replicates.weighting import weighted_quantile
+from ..._replicates.weighting import kish_scaled, weighted_quantile
 from ..._typing import Floats, Integers
 from ..model.cells import Cells, coarsened, read_cells
 from ..model.errors.sinh_arcsinh import RootErrors
@@ -21,7 +21,7 @@ from ..model.form import OTHER_LAWS, Law
 from ..model.scales import CellScale, Warp
 from ..model.splines import squeeze
 from ..model.terms import FirstLook
-from .sample import Sample, kish_scaled
+from .sample import Sample
 
 _MOST_SUBJECTS = 20_000  # rough estimates gain nothing from more
 # Of a food's mean portion. Below this lie the splash of milk and the sauce's wine, which add next

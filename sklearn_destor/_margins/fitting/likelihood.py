@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._replicates.weighting import weighted_quantile
+from ..._replicates.weighting import kish_scaled, weighted_quantile
 from ..._settings import Settings
 from ..._typing import Floats
 from ..kernels import kernels
@@ -16,7 +16,7 @@ from ..model.terms import FirstLook, PriorInputs
 from .first_look import read_feature
 from .grid import count_bins, find_ceiling, find_reach, make_grid
 from .priors import LinearPrior, make_predictors, make_prior
-from .sample import Sample, kish_scaled
+from .sample import Sample
 from .tables import Tables, make_tables, typical_count
 
 
@@ -86,7 +86,14 @@ def build_model(sample: Sample, request: Request, settings: Settings) -> MarginM
     prior = make_prior(
         form,
         PriorInputs(
-            look, settings, cells, weights, sample.patterns, sample.terms, sample.basis, mean_basis
+            look,
+            settings,
+            cells,
+            weights,
+            sample.patterns,
+            sample.effects,
+            sample.basis,
+            mean_basis,
         ),
     )
     predictors = make_predictors(form, prior, grid.u, sample.basis) | {

@@ -12,8 +12,8 @@ from ..._posterior.population import Population
 from ..._replicates.container import Replicates
 from ..._replicates.weighting import carries_weight
 from ..._typing import Floats, Integers
-from ..model.covariates import Covariates, Term, find_covariates
-from ..model.days import Days, find_days
+from ..model.covariates import Covariates, Effect, find_covariates
+from ..model.days import DayKinds, find_days
 from ..model.patterns import find_population
 
 _WEIGHT_BITS = 28  # weights are rounded to this, so that their unit cannot change a seeded fit
@@ -25,12 +25,12 @@ class Sample:
     data: Replicates
     weights: Floats  # (n,), for the model given the covariates: the survey's, over `divisors`
     typical: NDArray[np.bool_]  # (n,): False where a weight is too light to shape the model
-    days: Days
+    days: DayKinds
     kinds: Integers  # (rows,) of day
     covariates: Covariates
     population: Population
     patterns: Integers  # (n,)
-    terms: list[Term]
+    effects: list[Effect]
     basis: Floats  # (patterns, 1 + effects), starting with a constant
     divisors: Floats  # (n,)
 
@@ -75,9 +75,3 @@ def _expected_weights(weights: Floats, basis: Floats, patterns: Integers) -> Flo
     regression = PoissonRegressor(alpha=1 / counts.sum(), solver="newton-cholesky")
     regression.fit(basis[:, 1:], means / weights[typical].mean(), counts)
     return np.maximum(regression.predict(basis[:, 1:]), _LEAST_DIVISOR)[patterns]
-
-
-def kish_scaled(weights: Floats) -> Floats:
-    """Weights that add up to their effective sample size."""
-    weights = weights / weights.max()
-    return weights * (weights.sum() / (weights @ weights))

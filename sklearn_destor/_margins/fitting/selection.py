@@ -7,11 +7,12 @@ import numpy as np
 from sklearn.utils import Bunch
 
 from ..._ranking import rank_models
+from ..._replicates.weighting import kish_scaled
 from ..._settings import Settings
 from ..._typing import Floats
 from .feature import ModeFit, fit_mode
 from .likelihood import Request
-from .sample import Sample, kish_scaled
+from .sample import Sample
 
 # In log-likelihood for each subject. With two days of real recalls the free shape gains up to
 # 0.013, even where its tails are worse. On the densities of Roy and Sarkar it gains 0.024 or more.

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtr
 
+from ..._replicates.weighting import kish_scaled
 from ..._typing import Floats, Integers
 from ..kernels import kernels
 from ..model.cells import CellRows, Cells
@@ -17,7 +18,7 @@ from ..model.form import Form
 from ..model.frame import Quadrature
 from ..model.terms import FirstLook
 from .grid import NODE_BLOCK, Grid
-from .sample import Sample, kish_scaled
+from .sample import Sample
 
 # Rows per SD of the noise. They lose 0.23% of its variance, which is a third of a standard
 # error for this many cells; larger samples get finer rows, in step with their errors.

@@ -36,7 +36,7 @@ class Covariates:
 
     levels: dict[Any, list[Any]]
     anchors: dict[Any, Floats]
-    most_interacting: int = FEW_LEVELS  # levels. Format version 2 had this default
+    most_interacting: int  # levels; FEW_LEVELS in a model of format version 2
 
     def effects(self, traits: Traits) -> list[Effect]:
         factors = [_contrasts(traits[key], levels, key) for key, levels in self.levels.items()]
@@ -138,7 +138,3 @@ def _interaction(factor: Effect, other: Effect) -> Effect:
     return Effect(
         kind, products.reshape(len(products), -1), np.tile(other.bends, len(factor.bends))
     )
-
-
-Term = Effect  # TEMP
-Covariates.terms = Covariates.effects  # TEMP

@@ -66,6 +66,3 @@ def level_codes(trait: np.ndarray, levels: list[Any], title: str) -> Integers:
             f"{title} has the level {error.args[0]!r}, which the fit did not see. Its levels "
             f"were {levels}: recode those rows, or leave them out."
         ) from None
-
-
-Days = DayKinds  # TEMP

@@ -1,7 +1,7 @@
 """A survey design's degrees of freedom, for the whole sample and for its subgroups."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,11 +27,6 @@ class Freedom:
     def restricted(self, mask: NDArray[np.bool_]) -> Self:
         patterns, psus = self.pairs[mask[self.pairs[:, 0]]].T
         return replace(self, pairs=np.column_stack([np.cumsum(mask)[patterns] - 1, psus]))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "presence" in state:  # older pickles hold a matrix of patterns by PSUs
-            state = {"strata": state["strata"], "pairs": np.argwhere(state["presence"])}
-        vars(self).update(state)
 
 
 def find_freedom(design: Design | None, patterns: Integers) -> Freedom:

@@ -1,0 +1,95 @@
+"""Opens the pickles of format versions 1 and 2, which name classes by where they were then.
+
+A pickled `Subgroup` of version 2 holds the fit's private objects. Those whose classes have gone
+come back as a `Record` of their attributes, from which `subgroup_fields` builds today's state.
+"""
+
+import sys
+from dataclasses import fields
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from .._fitting.fit import Fit
+from .._margins.model.covariates import FEW_LEVELS, Covariates
+from .._margins.model.days import DayKinds
+from .._margins.model.form import LAWS, OTHER_LAWS, Form
+from .._margins.model.scales import CellScale
+from .._margins.posterior.draws import MarginsPosterior
+from .._margins.posterior.freedom import Freedom
+from .._posterior.population import Population
+from .margins import MARGIN_FORM
+from .state import write_fit
+
+_PACKAGE = __name__.partition(".")[0]
+# By old module: the classes that it held. A class that has moved is followed by its new module.
+_OLD_CLASSES: dict[str, dict[str, str | None]] = {
+    "_margins.model.days": {"Days": None},
+    "_margins.model.scales": {"Law": None, "Scale": None},
+}
+
+
+class Record:
+    """Takes any attributes, and keeps the items of a named tuple."""
+
+    items: tuple[Any, ...]
+
+    def __new__(cls, *items: Any) -> "Record":
+        record = super().__new__(cls)
+        if items:
+            record.items = items
+        return record
+
+
+def register_old_paths() -> None:
+    for path, classes in _OLD_CLASSES.items():
+        for name in (f"{_PACKAGE}.{path.rpartition('.')[0]}", f"{_PACKAGE}.{path}"):
+            module = sys.modules.setdefault(name, ModuleType(name))
+        for name, home in classes.items():
+            found = getattr(import_module(f"{_PACKAGE}.{home}"), name) if home else Record
+            setattr(module, name, found)
+
+
+def subgroup_fields(scope: Any) -> dict[str, Any]:
+    """The state of a pickled `Subgroup`, as version 3 has it."""
+    return {
+        "fit": write_fit(_upgraded_fit(scope.fit)),
+        "feature_names": scope.feature_names,
+        "roles": vars(scope.roles),
+        "n_jobs": scope.n_jobs,
+        "conditions": [getattr(condition, "items", condition) for condition in scope.conditions],
+        "quantities": [],
+    }
+
+
+def _upgraded_fit(old: Any) -> Fit:
+    posterior = old.posterior
+    if old.engine == "margins":
+        kept = {field.name: vars(posterior)[field.name] for field in fields(MarginsPosterior)}
+        days, design = (
+            DayKinds(posterior.forms[0].days.levels, posterior.forms[0].days.references),
+            posterior.freedom,
+        )
+        posterior = MarginsPosterior(
+            **kept
+            | {
+                "forms": [_upgraded_form(form, days) for form in posterior.forms],
+                "covariates": Covariates(**vars(posterior.covariates), most_interacting=FEW_LEVELS),
+                "patterns": Population(**vars(posterior.patterns)),
+                "freedom": Freedom(design.strata, np.argwhere(design.presence)),
+            }
+        )
+    return Fit(**vars(old) | {"posterior": posterior})
+
+
+def _upgraded_form(old: Any, days: DayKinds) -> Form:
+    scale, law = dict(vars(old.scale)), old.scale.law
+    law = (LAWS | OTHER_LAWS)["logarithmic" if law.power == 0 else law.name]
+    del scale["law"]
+    constants = {
+        entry.field: vars(old).get(entry.field, entry.earlier) for entry in MARGIN_FORM.values()
+    }
+    cell_scale = CellScale(law.is_log, bool(law.eating), **scale)
+    return Form(cell_scale, old.warp, law=law, days=days, n_effects=old.n_effects, **constants)
