@@ -6,7 +6,7 @@ FORMAT_VERSION = 3  # of saved files too
 
 
 class Versioned:
-    """A subclass that holds private classes overrides the last two methods, and stores plain values."""
+    """A subclass that holds private classes overrides the last two methods to store plain data."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {"format_version": FORMAT_VERSION, "fields": self._fields()}

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._posterior.estimate import Estimate
-from .._posterior.labels import as_frame, describe_group, require_pandas
+from .._posterior.estimate import Estimate, as_frame
+from .._posterior.labels import describe_group, require_pandas
 from .._posterior.population import Population
 from .._replicates.levels import is_number
 from .._sampling.threads import workers

@@ -1,5 +1,6 @@
 """A posterior mean with its credible interval."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from importlib.util import find_spec
 from numbers import Real
@@ -11,7 +12,7 @@ from scipy.special import ndtr, ndtri, stdtrit
 from .._pickling import Versioned
 from .._typing import Floats, Integers
 from .._warnings import warn
-from .labels import Labels, as_frame, as_lines, contrast
+from .labels import Labels, as_lines, contrast, require_pandas
 
 _FEWEST_BEYOND = 10  # a quantile with fewer draws beyond it is too noisy to use
 _FEWEST_SHARED = 50  # draws, which give a standard error to within a tenth
@@ -202,3 +203,34 @@ def _interval(draws: Floats, level: float, degrees_of_freedom: float, possible: 
     if wanted == score:
         return ends
     return np.clip(median + (ends - median) * wanted / score, possible[0], possible[1])
+
+
+def as_frame(estimates: Sequence[Estimate]) -> Any:
+    """Their rows, in order. They must be about groups of the same covariates."""
+    pd, parts = require_pandas(), [_columns(estimate) for estimate in estimates]
+    columns = {name: [cell for part in parts for cell in part[name]] for name in parts[0]}
+    return pd.DataFrame(columns)
+
+
+def _columns(estimate: Estimate) -> dict[Any, list[Any]]:
+    labels, shape = estimate._labels, np.shape(estimate.value)
+    statistic = labels.statistic
+    if statistic is None:
+        names = [f"statistic{list(at) if at else ''}" for at in np.ndindex(shape)]
+        statistic = np.reshape(names, shape)
+    figures = {
+        "feature": labels.feature,
+        "statistic": statistic,
+        "threshold": labels.threshold,
+        "value": estimate.value,
+        "standard_error": estimate.standard_error,
+        "lower": estimate.lower,
+        "upper": estimate.upper,
+        "n_subjects": np.nan if labels.n_subjects is None else labels.n_subjects,
+    }
+    group = {f"{key}_group" if key in figures else key: value for key, value in labels.group}
+    order: Any = "C" if labels.feature is None else "F"
+    return {
+        name: np.broadcast_to(cells, shape).ravel(order).tolist()
+        for name, cells in (group | figures).items()
+    }

@@ -1,13 +1,9 @@
 """Says what each figure of an estimate is: in print, and in a data frame."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-
-if TYPE_CHECKING:
-    from .estimate import Estimate
 
 Group = tuple[tuple[Any, Any], ...]  # pairs of a covariate and its value, or words for its values
 
@@ -89,34 +85,3 @@ def require_pandas() -> Any:
             "Without it, quantile and cdf give the same figures as arrays."
         ) from error
     return pd
-
-
-def as_frame(estimates: Sequence["Estimate"]) -> Any:
-    """Their rows, in order. They must be about groups of the same covariates."""
-    pd, parts = require_pandas(), [_columns(estimate) for estimate in estimates]
-    columns = {name: [cell for part in parts for cell in part[name]] for name in parts[0]}
-    return pd.DataFrame(columns)
-
-
-def _columns(estimate: "Estimate") -> dict[Any, list[Any]]:
-    labels, shape = estimate._labels, np.shape(estimate.value)
-    statistic = labels.statistic
-    if statistic is None:
-        names = [f"statistic{list(at) if at else ''}" for at in np.ndindex(shape)]
-        statistic = np.reshape(names, shape)
-    figures = {
-        "feature": labels.feature,
-        "statistic": statistic,
-        "threshold": labels.threshold,
-        "value": estimate.value,
-        "standard_error": estimate.standard_error,
-        "lower": estimate.lower,
-        "upper": estimate.upper,
-        "n_subjects": np.nan if labels.n_subjects is None else labels.n_subjects,
-    }
-    group = {f"{key}_group" if key in figures else key: value for key, value in labels.group}
-    order: Any = "C" if labels.feature is None else "F"
-    return {
-        name: np.broadcast_to(cells, shape).ravel(order).tolist()
-        for name, cells in (group | figures).items()
-    }

@@ -10,6 +10,8 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from sklearn_destor._pickling import Versioned
+
 from .._replicates.checks.evidence import Evidence
 from .._replicates.codes import describe_negatives, find_codes
 from .._replicates.columns import Column, Table, from_array, is_position
@@ -25,7 +27,7 @@ from ._frames import rebuild
 from ._suspects import code_message, guarded_effects, without_codes
 
 
-class NuisanceAdjuster(TransformerMixin, BaseEstimator):
+class NuisanceAdjuster(Versioned, TransformerMixin, BaseEstimator):
     """Remove the effects of how and when replicates were measured from a long table.
 
     Every value is moved to what it would be, on average, under the reference conditions. The
@@ -230,8 +232,8 @@ class NuisanceAdjuster(TransformerMixin, BaseEstimator):
         tags.input_tags.allow_nan = True
         return tags
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"_missing_codes": {}} | state)  # the first release kept none
+    def _restore(self, fields: dict[str, Any], version: int) -> None:
+        vars(self).update({"_missing_codes": {}} | fields)  # the first release kept none
 
     def _read(self, X: Any, table: Table) -> tuple[Replicates, list[Any], dict[Any, Any]]:
         """Return the replicates, the features' labels, and `reference` by label."""

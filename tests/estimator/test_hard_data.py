@@ -117,13 +117,8 @@ def assert_recovers(model, x, *, origin=0, n=None):
     assert_allclose(model.correlation_, correlation, atol=4 * (1 - 0.5**2) / np.sqrt(n))
 
 
-def fitted_noise(case, model, x):
-    errors = model.sample_replicates(x, 5, random_state=0) - x[:, None]
-    if case == Case("multiplicative", "margins"):
-        # One wild draw could decide the SD. More than 1 in 200 of them still do.
-        limit = np.quantile(np.abs(errors), 0.995)
-        errors = np.clip(errors, -limit, limit)
-    return np.std(errors)
+def fitted_noise(model, x):
+    return np.std(model.sample_replicates(x, 5, random_state=0) - x[:, None])
 
 
 def assert_no_spikes(model):
@@ -148,7 +143,7 @@ def test_coarse_rounding(case, noise, step):
     assert_no_spikes(model)
     if spreads_ties(case):  # which adds the variance of a uniform
         expected = np.sqrt(w.var(axis=1, ddof=1).mean() + step**2 / 12)
-    assert fitted_noise(case, model, x) == pytest.approx(expected, rel=0.2)
+    assert fitted_noise(model, x) == pytest.approx(expected, rel=0.2)
 
 
 def test_rounded_exact_rows():
@@ -171,7 +166,7 @@ def test_most_subjects_have_copied_replicates(case):
     w[:200] = w[:200, :1]
     model = fit(case, w, "400 exact copies")
     assert_recovers(model, x, n=200)
-    assert fitted_noise(case, model, x) == pytest.approx(noise, rel=0.2)
+    assert fitted_noise(model, x) == pytest.approx(noise, rel=0.2)
 
 
 @quick_for("multiplicative")
@@ -180,7 +175,7 @@ def test_one_subject_has_identical_rounded_replicates(case):
     w[0] = w[0, 0]
     model = fit(case, np.round(w))
     assert_recovers(model, x)
-    assert fitted_noise(case, model, x) == pytest.approx(np.std(w - x[:, None]), rel=0.15)
+    assert fitted_noise(model, x) == pytest.approx(np.std(w - x[:, None]), rel=0.15)
 
 
 @pytest.mark.slow
@@ -206,7 +201,7 @@ def test_identical_rounded_replicates_for_everyone(case):
     model = fit(case, w, "replicates are identical", *tie_notes(case))
     assert_recovers(model, x)
     assert_no_spikes(model)
-    assert (fitted_noise(case, model, x) > 0.9 / np.sqrt(12)) == spreads_ties(case)
+    assert (fitted_noise(model, x) > 0.9 / np.sqrt(12)) == spreads_ties(case)
 
 
 @each_model_and_none

@@ -1,7 +1,6 @@
 """Fits to real recalls, judged by what replicates show without a model."""
 
 import os
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -55,18 +54,23 @@ def fitted_moments(model):
     return x.mean(axis=0), x.std(axis=0), np.corrcoef(x.T)
 
 
-def meets_limits(model, pairs):
+def misses(model, pairs):
+    """Which of the means, SDs and correlations are materially and clearly off."""
     rng = np.random.default_rng(0)
     resampled = [model_free(rng.choice(pairs, len(pairs))) for _ in range(300)]
     errors = [np.std(moment, axis=0) for moment in zip(*resampled, strict=True)]
     free = model_free(pairs)
     limits = 0.02 * free[0], 0.1 * free[1], 0.1
-    return all(
-        np.all(np.abs(found - wanted) <= np.maximum(limit, 2.5 * error))
+    return [
+        np.abs(found - wanted) > np.maximum(limit, 2.5 * error)
         for found, wanted, limit, error in zip(
             fitted_moments(model), free, limits, errors, strict=True
         )
-    )
+    ]
+
+
+def meets_limits(model, pairs):
+    return not any(part.any() for part in misses(model, pairs))
 
 
 @each(on_each_engine("multiplicative"), quick=is_default)
@@ -106,12 +110,14 @@ def test_auto_keeps_the_moments(adults, features, params):
 
 
 @pytest.mark.slow
-def test_rotation_model_on_the_vitamins_fits_or_warns(adults):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+def test_the_check_names_each_vitamin_that_the_rotation_model_gets_wrong(adults):
+    with pytest.warns(ModelFitWarning, match="does not fit these data"):
         model = DensityDeconvolver(**SHORT, random_state=0).fit(adults[["subject", *VITAMINS]])
-    warned = any(issubclass(warning.category, ModelFitWarning) for warning in caught)
-    assert warned or meets_limits(model, both_days(adults, "replicate", VITAMINS))
+    means, sds, _ = misses(model, both_days(adults, "replicate", VITAMINS))
+    wrong, check = np.array(VITAMINS)[means | sds], model.model_check_
+    assert len(wrong)
+    for name in wrong:
+        assert any(name in quantity for quantity in check.quantity[check.flagged])
 
 
 @pytest.mark.slow

@@ -63,6 +63,8 @@ def test_every_array_must_be_there_with_its_shape_and_type(name, version):
             changes += [reshape(array) for reshape in RESHAPINGS]
         if key.endswith("noise_floor"):  # and any number of nodes
             changes.pop()
+        if key.endswith("heaps"):  # there are none, so only their columns can be wrong
+            changes = [*changes[:2], np.zeros((0, 3)), np.zeros((1, 2))]
         damaged = [state | {key: changed} for changed in changes]
         for other in [*damaged, {k: a for k, a in state.items() if k != key}]:
             with pytest.raises(ValueError, match="This pickle is damaged"):

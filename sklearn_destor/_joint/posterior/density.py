@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy.special import logsumexp
 
@@ -12,15 +10,13 @@ from ..._mixture import copula_logpdf
 from ..._posterior.interface import ENOUGH_DRAWS, chunks
 from ..._sampling.threads import Workers
 from ..._typing import Floats, Integers
-
-if TYPE_CHECKING:
-    from .draws import JointPosterior
+from .parameters import JointParameters
 
 _POINTS_AT_ONCE = 32_768  # bounds the memory, and the wait for Ctrl-C
 _FARTHEST_SCORE = 37.0  # the normal tail underflows beyond
 
 
-def log_density(posterior: JointPosterior, x: Floats, team: Workers) -> Floats:
+def log_density(posterior: JointParameters, x: Floats, team: Workers) -> Floats:
     """Log of the posterior-mean density at (n, d) points; -inf outside the support."""
     scale, d = posterior.scale, posterior.n_features
     draws = posterior.spaced(ENOUGH_DRAWS)
@@ -58,7 +54,7 @@ def log_density(posterior: JointPosterior, x: Floats, team: Workers) -> Floats:
     )
 
 
-def marginal_log_densities(posterior: JointPosterior, x: Floats, features: Integers) -> Floats:
+def marginal_log_densities(posterior: JointParameters, x: Floats, features: Integers) -> Floats:
     """The exact log density of some features at (n, len(features)) points: (draws, n)."""
     scale, draws = posterior.scale, posterior.spaced(ENOUGH_DRAWS)
     result = np.zeros((len(draws), len(x)))

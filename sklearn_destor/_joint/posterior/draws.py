@@ -1,20 +1,17 @@
-"""The joint engine's posterior: draws in named arrays, and the scale they live on."""
+"""The joint engine's posterior, and what it answers."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ..._posterior.interface import Curve, Posterior, chunks
+from ..._posterior.interface import Curve, chunks
 from ..._replicates.container import Replicates
 from ..._sampling.threads import Workers
 from ..._typing import Floats, Integers
-from ..models.error_model import ErrorModel
-from ..models.population import PopulationModel
 from ..models.quantiles import QuantileTable
-from ..models.scale import Scale
 from .density import log_density, marginal_log_densities
-from .marginal import Marginal
+from .parameters import JointParameters
 from .subjects import integrate_subjects, sample_subjects
 
 _EXACT_QUANTILES = 8  # more than this many come from the table, which is far quicker
@@ -23,25 +20,7 @@ _AXIS_SAMPLE = 5000  # true values that set the range of a curve's axis
 
 
 @dataclass(frozen=True, eq=False)
-class JointPosterior(Posterior):
-    errors: ErrorModel
-
-    @property
-    def scale(self) -> Scale:
-        return self.errors.scale
-
-    @property
-    def bounds(self) -> Floats:
-        return self.scale.bounds
-
-    @property
-    def unit(self) -> Floats:
-        return self.scale.unit
-
-    @property
-    def feature_error_models(self) -> list[str]:
-        return [self.errors.name] * self.n_features
-
+class JointPosterior(JointParameters):
     def values_at(self, draw: int, scores: Floats) -> Floats:
         return self._quantile_table.at(draw, scores)
 
@@ -96,24 +75,6 @@ class JointPosterior(Posterior):
     def parameter_curves(self, paths: dict[int, Floats], draws: Integers) -> dict[str, list[Curve]]:
         typical = self.sample(_AXIS_SAMPLE, np.random.default_rng(0))
         return self.errors.parameter_curves(paths, typical, self.labels, self.select(draws))
-
-    @property
-    def population_model(self) -> PopulationModel:
-        has_edge = np.isfinite(self.by_chain["edge"][0, 0])
-        return PopulationModel(self.scale, self.by_chain["atom_mean"].shape[-1], has_edge)
-
-    def parameters(self, draws: Integers) -> Floats:
-        """The draws as the kernels take them."""
-        arrays = self.select(draws)
-        return np.hstack([self.population_model.pack(arrays), self.errors.pack(arrays)])
-
-    def tables(self, draws: Integers) -> Floats:
-        return self.population_model.kernel().tabulate(
-            self.population_model.pack(self.select(draws))
-        )
-
-    def marginal(self, draws: Integers, feature: int) -> Marginal:
-        return Marginal(self.scale, self.select(draws), feature)
 
     @cached_property
     def _quantile_table(self) -> QuantileTable:

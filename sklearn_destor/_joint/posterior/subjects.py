@@ -12,7 +12,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,9 +29,7 @@ from ..._warnings import ModelFitWarning, warn
 from ..models.pilot import to_working_units
 from ..sampler.curvature import LEAST_CURVATURE, absolute, subject_hessians
 from .density import log_density
-
-if TYPE_CHECKING:
-    from .draws import JointPosterior
+from .parameters import JointParameters
 
 _SUBJECTS_AT_ONCE = 512
 _REDO_FACTOR = 8  # times the points, for a subject that is redone; half that at each of its modes
@@ -79,7 +76,7 @@ def default_effort(n_features: int) -> Effort:
 
 
 def integrate_subjects(
-    posterior: JointPosterior,
+    posterior: JointParameters,
     data: Replicates,
     team: Workers,
     *,
@@ -134,7 +131,7 @@ def integrate_subjects(
 
 
 def sample_subjects(
-    posterior: JointPosterior,
+    posterior: JointParameters,
     data: Replicates,
     n_draws: int,
     rng: np.random.Generator,
@@ -160,7 +157,7 @@ def sample_subjects(
     return x
 
 
-def _prepare(posterior: JointPosterior, data: Replicates) -> tuple[Replicates, Floats]:
+def _prepare(posterior: JointParameters, data: Replicates) -> tuple[Replicates, Floats]:
     """The data as the kernels take them, and the (starts, n, d) positions to seek modes from."""
     scale = posterior.scale
     working = data.with_values(to_working_units(data.values, scale.unit))
@@ -181,7 +178,7 @@ def _unsure_message(data: Replicates, unsure: NDArray[np.bool_]) -> str:
 
 class _Batch:
     def __init__(
-        self, posterior: JointPosterior, data: Replicates, normalised: bool, team: Workers
+        self, posterior: JointParameters, data: Replicates, normalised: bool, team: Workers
     ) -> None:
         self.scale, self.team = posterior.scale, team
         blocks = pack_replicates(data.values, data.counts)
@@ -361,7 +358,7 @@ def _points(d: int, n_draws: int, per_draw: int, seed: int) -> tuple[Floats, Flo
 
 
 def _exact_subjects(
-    posterior: JointPosterior, data: Replicates, team: Workers
+    posterior: JointParameters, data: Replicates, team: Workers
 ) -> tuple[Floats, Floats]:
     """Rows are draws of x. One outside the support is scored at the edge, less its distance."""
     scale = posterior.scale

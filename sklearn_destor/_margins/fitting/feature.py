@@ -9,6 +9,7 @@ from ..._sampling.convergence import PERCENTILES
 from ..._settings import Schedule, Settings
 from ..._typing import Floats
 from ..kernels import kernels
+from ..model.errors.family import NEVER
 from ..model.form import Predictor
 from ..posterior.margin import Margin
 from .chains import Draws, Rounds, run_chains
@@ -16,12 +17,14 @@ from .coordinates import make_coordinates
 from .importance import importance_draws
 from .likelihood import MarginModel, Request, build_model
 from .mode import MOST_ROUNDS, Mode, find_mode
+from .priors import make_predictors
 from .sample import Sample
 
 _HAIR = 1e-12  # in the feature's unit
 _RATIO_SD = 0.1  # of the log of a borrowed ratio: its sampling error in a survey of thousands
 _RATIO_ROUNDS = 4  # of linearising it
 _MONITORED_GROUPS = 6  # of covariate patterns: enough to show how the percentiles vary
+_SHOWN = 2.0  # the gain in log-likelihood that shows rare days, as in a test at the 5% level
 _NUDGE = 1e-5
 
 
@@ -47,28 +50,45 @@ def fit_mode(
     most_rounds: int = MOST_ROUNDS,
 ) -> ModeFit:
     model = build_model(sample, request, settings)
-    if np.isnan(request.ratio):
-        return ModeFit(model, find_mode(model, sample.weights, checkpoint, most_rounds))
-    theta = model.prior.start
-    for _ in range(_RATIO_ROUNDS):
-        model = _holding_ratio(sample, model, theta, request.ratio)
+    for _ in range(1 if np.isnan(request.ratio) else _RATIO_ROUNDS):
+        if not np.isnan(request.ratio):
+            model = _holding_ratio(sample, model, request.ratio)
         mode = find_mode(model, sample.weights, checkpoint, most_rounds)
-        theta = mode.theta
+        model = replace(model, prior=replace(model.prior, start=mode.theta, other_start=mode.theta))
+    if most_rounds == MOST_ROUNDS and (plain := _without_rare_days(sample, model)):
+        return ModeFit(plain, find_mode(plain, sample.weights, checkpoint))
     return ModeFit(model, mode)
 
 
-def _holding_ratio(sample: Sample, model: MarginModel, theta: Floats, ratio: float) -> MarginModel:
+def _without_rare_days(sample: Sample, model: MarginModel) -> MarginModel | None:
+    """The model without feasts or wild replicates, if the data show none at `prior.start`.
+
+    Their prior alone would put a few into every simulation, and raise the lowest true values.
+    """
+    name, prior = model.form.errors.rare_days, model.prior
+    if name is None or not prior.matrix[:, prior.places[name]].any():
+        return None
+    offset, matrix, rows = prior.offset.copy(), prior.matrix.copy(), model.form.places[name]
+    offset[rows.start], matrix[rows] = NEVER, 0
+    prior = replace(prior, offset=offset, matrix=matrix)
+    predictors = make_predictors(model.form, prior, model.tables.grid.u, sample.basis)
+    plain = replace(model, prior=prior, predictors=model.predictors | predictors)
+    with_them, without = (
+        one.likelihood(sample.weights).values(prior.start[None])[0] for one in (model, plain)
+    )
+    return plain if with_them - without < _SHOWN else None
+
+
+def _holding_ratio(sample: Sample, model: MarginModel, ratio: float) -> MarginModel:
     """The log of the variance ratio is nearly linear in theta, so its tangent stands for it."""
+    theta = model.prior.start
     parameters = model.prior.parameters(theta + _NUDGE * np.eye(len(theta) + 1, len(theta), -1))
     margin = Margin(model.form, parameters, parameters[0])
     ratios = margin.variance_ratios(margin.groups(sample.basis, sample.population.shares))
     gaps = np.log(ratios / ratio) / _RATIO_SD
     slopes = (gaps[1:] - gaps[0]) / _NUDGE
     constraint = Predictor(gaps[:1] - slopes @ theta, slopes[:, None], 0)
-    predictors = model.predictors | {"constraint": constraint}
-    return replace(
-        model, predictors=predictors, prior=replace(model.prior, start=theta, other_start=theta)
-    )
+    return replace(model, predictors=model.predictors | {"constraint": constraint})
 
 
 def sample_feature(

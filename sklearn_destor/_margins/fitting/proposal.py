@@ -23,6 +23,7 @@ _LONGEST_STEP = 2.5  # in SDs of the normal approximation
 _NEAR_PEAK = 0.05  # the gain in log posterior that is left to a further step
 _LEAST_RISE = 0.4  # of the normal score between steps, where the posterior is flat or rises again
 _TRIAL_DRAWS, _TRIMMED = 96, (0.05, 0.98)  # and the quantiles at which their log weights are cut
+_UNINFORMED = 1e-3  # information, against that of the prior, which leaves a coefficient normal
 _FAR = 10.0  # a normal score that no draw reaches
 
 
@@ -118,10 +119,11 @@ def make_proposal(
         for block in range(len(mode.log_scales))
     ]
     trials, logs = np.swapaxes(marginals, 0, 1) if marginals else np.zeros((2, 0, 1))
-    order = np.append(np.setdiff1d(np.arange(len(mode.theta)), prior.curved), prior.curved[::-1])
+    curved = prior.curved[np.diag(mode.information)[prior.curved] > _UNINFORMED]
+    order = np.append(np.setdiff1d(np.arange(len(mode.theta)), curved), curved[::-1])
     linear = mode.curvature.gradient + mode.information @ mode.theta
     covariance, bends = np.linalg.inv(mode.precision(prior)), []
-    for at in prior.curved:
+    for at in curved:
         axis = covariance[at] / np.sqrt(covariance[at, at])
         covariance = covariance - np.outer(axis, axis)
         covariance[at] = covariance[:, at] = 0

@@ -92,9 +92,10 @@ class Margin:
     def variance_ratios(self, groups: Groups) -> Floats:
         """Each draw's within-subject over between-subject variance; NaN where it has none."""
         form, u = self.form, _middles(self.form.even_edges(self.form.n_bins))
-        if form.is_food or (moments := form.errors.ratio_moments(self.parameters, u)) is None:
+        if form.is_food or form.errors.has_known_sds:
             return np.full(len(self.draws), np.nan)
-        masses, (means, variances) = self.at_nodes(groups.basis, u)[1], moments
+        means, variances = form.errors.ratio_moments(self.parameters, u)
+        masses = self.at_nodes(groups.basis, u)[1]
         layers = form.errors.layer_shares(self.parameters, groups.basis)
         mean, square, within = (
             np.sum(layers * (masses @ part.mT), axis=2) for part in (means, means**2, variances)

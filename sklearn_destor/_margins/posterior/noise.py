@@ -1,7 +1,7 @@
 """Simulates one feature's replicates from its true values, under one draw.
 
 x alone does not say how much a person varies, or how often they eat a food. So each person takes
-after a simulated *donor* with nearly the same x, whose days are then scaled to that x exactly.
+after someone from the model who has nearly the same x, and whose days are then scaled to that x.
 """
 
 from typing import NamedTuple
@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._typing import Floats, Integers
+from ..model.eating import Eating
 from ..model.errors.family import Replicated
 from .groups import Groups
 from .margin import Margin
 
-_DONORS, _FEWEST_IN_GROUP = 2048, 192
+_DONORS, _FEWEST_IN_GROUP = 2048, 192  # simulated eaters of a food
 _NEAREST = 8  # donors, of whom one is picked at random
 _NODES = 128
 _SIZE_BINS = 16  # of donors, for the typical person at each x
@@ -45,7 +46,10 @@ def simulate_cells(
     form, parameters, scale = margin.form, margin.parameters, margin.form.scale
     g = scale.to_g(x)
     eaten, g = np.isfinite(g)[days.owners], np.where(np.isfinite(g), g, 0)
-    people = _people_at(margin, g, groups, rng).take(days.owners)
+    if form.eating:
+        people = _eaters(margin, form.eating, g, groups, rng).take(days.owners)
+    else:
+        people = _daily_people(margin, g, groups, rng).take(days.owners)
     rows = Replicated(people.u, people.layers, days.kinds, days.scores, days.sds)
     w = scale.to_w(form.errors.simulate(parameters, rows, rng) + (g[days.owners] - people.x))
     if form.eating:
@@ -57,29 +61,62 @@ def simulate_cells(
 
 
 def noise_sds(margin: Margin, x: Floats, groups: Groups, draws: Integers) -> Floats:
-    """Of a replicate, or of its log, for the typical person at each x: (draws, n)."""
-    form, g, chosen = margin.form, margin.form.scale.to_g(x), margin.take(draws)
-    u = form.warp.to_u(g)
-    if form.is_food or not form.errors.node_is_mean:
-        donors = _donors(margin.at_mode(), groups, groups.shares, np.random.default_rng(0))[0]
-        donors = donors.take(np.argsort(donors.x))
-        sizes, nodes = (
-            [part.mean() for part in np.array_split(values, _SIZE_BINS)]
-            for values in (donors.x, form.warp.to_g(donors.u))
-        )
-        u = form.warp.to_u(np.interp(g, sizes, nodes))
-    layers = groups.shares @ form.errors.layer_shares(chosen.parameters, groups.basis)
-    variances = (layers[:, None] @ form.errors.noise_variances(chosen.parameters, u))[:, 0]
+    """Of a replicate, or of its log, among the people at each x: (draws, n)."""
+    form, g, mode = margin.form, margin.form.scale.to_g(x), margin.at_mode()
+    if form.eating:  # the typical amount of those who eat about so much
+        donors = _donors(mode, form.eating, groups, groups.shares, np.random.default_rng(0))[0]
+        parts = np.array_split(np.argsort(donors.x), _SIZE_BINS)
+        sizes = [donors.x[part].mean() for part in parts]
+        amounts = [form.warp.to_g(donors.u[part]).mean() for part in parts]
+        u, shares = form.warp.to_u(np.interp(g, sizes, amounts))[None], np.ones((1, 1))
+    else:
+        _, u, shares = _layers_at(mode, g, groups)
+        shares *= (groups.shares @ form.errors.layer_shares(mode.parameters, groups.basis)[0])[
+            :, None
+        ]
+    parameters, shares = margin.take(draws).parameters, (shares / shares.sum(axis=0))[:, None]
+    moments = [
+        np.array(form.errors.noise_moments(parameters, own))[:, :, at] for at, own in enumerate(u)
+    ]
+    means, variances = np.swapaxes(moments, 0, 1)
+    variances = np.sum(shares * (variances + (means - np.sum(shares * means, axis=0)) ** 2), axis=0)
     return np.sqrt(variances) * (1 if form.scale.is_log else form.scale.unit)
 
 
-def _people_at(margin: Margin, g: Floats, groups: Groups, rng: np.random.Generator) -> _People:
-    form, members = margin.form, groups.members
-    if form.errors.node_is_mean and not form.is_food:
-        layers = _pick(form.errors.layer_shares(margin.parameters, groups.basis)[0], members, rng)
-        return _People(g, form.warp.to_u(g), layers, np.zeros(len(g)))
-    shares = np.maximum(groups.shares, _FEWEST_IN_GROUP / _DONORS)
-    donors, owners = _donors(margin, groups, shares, rng)
+def _layers_at(margin: Margin, g: Floats, groups: Groups) -> tuple[Floats, Floats, Floats]:
+    """In each layer, the nearest x that it can have, its node and its density: (layers, n) each."""
+    form, u = margin.form, margin.form.warp.to_u(g)
+    if form.errors.node_is_mean:
+        shape = form.n_layers, len(g)
+        return np.broadcast_to(g, shape), np.broadcast_to(u, shape), np.ones(shape)
+    nodes = form.even_edges(_NODES)
+    masses = groups.shares @ margin.at_nodes(groups.basis, nodes)[1][0]
+    means = np.maximum.accumulate(form.errors.true_values(margin.parameters, nodes)[0], axis=1)
+    densities = masses / np.maximum(np.gradient(means, axis=1), 1e-9)
+    return (
+        np.clip(g, means[:, :1], means[:, -1:]),
+        np.array([np.interp(g, own, nodes) for own in means]),
+        np.array([np.interp(g, *pair, 0, 0) for pair in zip(means, densities, strict=True)])
+        + 1e-200,
+    )
+
+
+def _daily_people(margin: Margin, g: Floats, groups: Groups, rng: np.random.Generator) -> _People:
+    x, u, densities = _layers_at(margin, g, groups)
+    chances = (
+        densities.T
+        * margin.form.errors.layer_shares(margin.parameters, groups.basis)[0, groups.members]
+    )
+    people = np.arange(len(g))
+    layers = _pick(chances / chances.sum(axis=1, keepdims=True), people, rng)
+    return _People(x[layers, people], u[layers, people], layers, np.zeros(len(g)))
+
+
+def _eaters(
+    margin: Margin, eating: Eating, g: Floats, groups: Groups, rng: np.random.Generator
+) -> _People:
+    shares, members = np.maximum(groups.shares, _FEWEST_IN_GROUP / _DONORS), groups.members
+    donors, owners = _donors(margin, eating, groups, shares, rng)
     # One search serves all the groups, which are set apart by more than x can differ.
     low, high = donors.x.min(), donors.x.max()
     keys = donors.x + (high - low + 1) * owners
@@ -91,36 +128,21 @@ def _people_at(margin: Margin, g: Floats, groups: Groups, rng: np.random.Generat
 
 
 def _donors(
-    margin: Margin, groups: Groups, shares: Floats, rng: np.random.Generator
+    margin: Margin, eating: Eating, groups: Groups, shares: Floats, rng: np.random.Generator
 ) -> tuple[_People, Integers]:
-    """People who ever eat the feature, and the group of each, in rising order."""
+    """Simulated people who ever eat the food, and the group of each, in rising order."""
     form, parameters, edges = margin.form, margin.parameters, margin.form.even_edges(_NODES)
     owners = np.repeat(np.arange(len(shares)), np.ceil(_DONORS * shares).astype(np.intp))
-    fractions = rng.random(len(owners))
-    nodes = _pick(margin.at_nodes(groups.basis, (edges[1:] + edges[:-1]) / 2)[1][0], owners, rng)
-    layers = _pick(form.errors.layer_shares(parameters, groups.basis)[0], owners, rng)
-    u, means = (
-        edges[nodes] + fractions * (edges[1] - edges[0]),
-        form.errors.true_values(parameters, edges)[0],
+    masses = margin.at_nodes(groups.basis, (edges[1:] + edges[:-1]) / 2)[1][0]
+    u = edges[_pick(masses, owners, rng)] + rng.random(len(owners)) * (edges[1] - edges[0])
+    level, log_spread, chance = (
+        (groups.basis @ parameters[name][0])[owners] for name in ("level", "log_spread", "chance")
     )
-    x = means[layers, nodes] + fractions * np.diff(means)[layers, nodes]
-    habits: Floats = np.zeros(len(x))
-    if form.eating:
-        level, log_spread, chance = (
-            (groups.basis @ parameters[name][0])[owners]
-            for name in ("level", "log_spread", "chance")
-        )
-        z = (form.density.positions(parameters, u[None])[0] - level) * np.exp(-log_spread)
-        habits = form.eating.habits(parameters, z, chance, rng.standard_normal((1, len(x), 1)))[
-            0, :, 0
-        ]
-        x = (
-            x
-            + form.eating.log_frequency(
-                parameters, form.errors.day_shifts(parameters), habits[None]
-            )[0]
-        )
-    return _People(x, u, layers, habits), owners
+    z = (form.density.positions(parameters, u[None])[0] - level) * np.exp(-log_spread)
+    habits = eating.habits(parameters, z, chance, rng.standard_normal((1, len(u), 1)))[..., 0]
+    x = np.interp(u, edges, form.errors.true_values(parameters, edges)[0, 0])
+    x += eating.log_frequency(parameters, form.errors.day_shifts(parameters), habits)[0]
+    return _People(x, u, 0 * owners, habits[0]), owners
 
 
 def _pick(chances: Floats, rows: Integers, rng: np.random.Generator) -> Integers:

@@ -31,7 +31,7 @@ from .family import (
 )
 
 FEAST_LINK = 0.5  # people who eat more also feast on more, but not in proportion
-POINTS = even_points(4.8, 13)  # of an ordinary day's normal score
+POINTS = even_points(4.8, 25)  # of an ordinary day's normal score
 _FEAST_POINTS = hermite_points(5)
 _NOISE_SD = 1.5  # of the log noise, around the first look's
 # These priors were set on people with seven or more recorded days.
@@ -46,6 +46,7 @@ _LAYERS = 3, 15  # the fewest and the most
 class BoxCoxErrors(ErrorFamily):
     is_log = True
     node_is_mean = False
+    rare_days = "feast_odds"
 
     @staticmethod
     def count_layers(n_replicates: float) -> int:
@@ -118,12 +119,12 @@ class BoxCoxErrors(ErrorFamily):
         means = ordinary + chances * (feast[:, None] - ordinary)
         return np.log(np.maximum(means * expit(-parameters["low"])[..., None], 1e-300))
 
-    def noise_variances(self, parameters: Arrays, u: Floats) -> Floats:
+    def noise_moments(self, parameters: Arrays, u: Floats) -> tuple[Floats, Floats]:
         """Of the days above the lowest value that the fit took as exact."""
         days, weights = self._days(parameters, u)
         g = self._to_g(days, parameters["power"][..., None, None])
         least = self.frame.scale.to_g(self.frame.scale.low)
-        return _moments(np.maximum(g, least), weights * (g > least) + 1e-300)[1]
+        return _moments(np.maximum(g, least), weights * (g > least) + 1e-300)
 
     def core_variances(self, parameters: Arrays, u: Floats) -> Floats:
         slopes = np.exp(parameters["power"] * self.frame.warp.to_g(u))

@@ -65,6 +65,7 @@ class Replicated(NamedTuple):
 class ErrorFamily(ABC):
     is_log: ClassVar[bool]  # whether g is the log of w
     has_known_sds: ClassVar[bool] = False
+    rare_days: ClassVar[str | None] = None  # the term that starts with their log odds, if any
     node_is_mean: ClassVar[bool] = True  # whether a person's node is their x
 
     def __init__(self, frame: Frame) -> None:
@@ -93,17 +94,16 @@ class ErrorFamily(ABC):
         """Each row's g(w) under one draw."""
 
     @abstractmethod
-    def noise_variances(self, parameters: Arrays, u: Floats) -> Floats:
-        """The variance of g(w) at (n,) nodes: (k, layers, n)."""
+    def noise_moments(self, parameters: Arrays, u: Floats) -> tuple[Floats, Floats]:
+        """The mean and the variance of g(w) at (n,) nodes: (k, layers, n) each."""
 
     def core_variances(self, parameters: Arrays, u: Floats) -> Floats:
-        """As `noise_variances`, without any rare days of another kind."""
-        return self.noise_variances(parameters, u)
+        """That variance, without any rare days."""
+        return self.noise_moments(parameters, u)[1]
 
-    def ratio_moments(self, parameters: Arrays, u: Floats) -> tuple[Floats, Floats] | None:
-        """A replicate's mean and variance on the scale of the variance ratio, if there is one:
-        (k, layers, n) each."""
-        return None
+    def ratio_moments(self, parameters: Arrays, u: Floats) -> tuple[Floats, Floats]:
+        """As `noise_moments`, on the scale of the variance ratio."""
+        return self.noise_moments(parameters, u)
 
     def true_values(self, parameters: Arrays, u: Floats) -> Floats:
         """The g of E[w] at (n,) nodes: (k, layers, n)."""

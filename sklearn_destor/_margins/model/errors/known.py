@@ -25,8 +25,9 @@ class KnownErrors(ErrorFamily):
         sds = self.frame.floor[0, 1] if rows.sds is None else rows.sds / self.frame.scale.unit
         return self.frame.warp.to_g(rows.u) + sds * rows.scores
 
-    def noise_variances(self, parameters: Arrays, u: Floats) -> Floats:
-        return np.full((len(parameters["level"]), 1, len(u)), self.frame.floor[0, 1] ** 2)
+    def noise_moments(self, parameters: Arrays, u: Floats) -> tuple[Floats, Floats]:
+        x = self.true_values(parameters, u)
+        return x, np.full(x.shape, self.frame.floor[0, 1] ** 2)
 
     def day_shifts(self, parameters: Arrays) -> Floats:
         return np.zeros((len(parameters["level"]), 1))

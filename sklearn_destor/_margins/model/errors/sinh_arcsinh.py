@@ -76,6 +76,7 @@ class NodeLaw(NamedTuple):
 
 
 class SinhArcsinhErrors(ErrorFamily):
+    rare_days = "wild"
     power: ClassVar[float]  # of w, at which the errors are sinh-arcsinh; 0 stands for the log
     # Replicates whose logs have an SD of 4 are thousands of times apart; past that sums overflow.
     most_noise: ClassVar[float] = 4
@@ -139,14 +140,11 @@ class SinhArcsinhErrors(ErrorFamily):
     def core_variances(self, parameters: Arrays, u: Floats) -> Floats:
         return self._sds(parameters, u) ** 2
 
-    def noise_variances(self, parameters: Arrays, u: Floats) -> Floats:
-        variances = self.core_variances(parameters, u)
-        return variances + self._shares(parameters)[1][..., None] * (WILD_VARIANCE - variances)
-
-    def ratio_moments(self, parameters: Arrays, u: Floats) -> tuple[Floats, Floats]:
+    def noise_moments(self, parameters: Arrays, u: Floats) -> tuple[Floats, Floats]:
         """The mean of a log is taken as if the errors were normal."""
-        means = self.frame.warp.to_g(u) - self.is_log * self._sds(parameters, u) ** 2 / 2
-        return means, self.noise_variances(parameters, u)
+        variances, wild = self.core_variances(parameters, u), self._shares(parameters)[1][..., None]
+        means = self.frame.warp.to_g(u) - self.is_log * variances / 2
+        return means, variances + wild * (WILD_VARIANCE - variances)
 
     def _shares(self, parameters: Arrays) -> tuple[Floats, Floats]:
         """Of low replicates, and of wild ones among the rest: (k, 1) each."""
