@@ -78,7 +78,9 @@ def test_without_data_the_weighted_draws_give_the_prior_of_each_smoothness():
     assert_allclose(sizes, wanted, atol=0.2)  # the proposal itself is off by 0.4
 
 
-@pytest.mark.parametrize("name", SURVEYS)
+@pytest.mark.parametrize(
+    "name", ["plain", "food", pytest.param("traits and zeros", marks=pytest.mark.slow)]
+)
 def test_it_agrees_with_chains(name):
     sampled, chained = draws_of(name, target_ess=600), draws_of(name, target_ess=None, max_iter=600)
     assert sampled.coordinates is None and chained.coordinates is not None
@@ -115,6 +117,7 @@ def test_a_failed_check_falls_back_to_chains(fault, monkeypatch):
     assert np.all(np.abs(gaps) < 4 * np.sqrt(2 / 400) * np.vstack(good.monitored).std(axis=0))
 
 
+@pytest.mark.slow
 def test_its_effective_size_is_that_of_repeated_runs():
     sample, peak = fitted(SURVEYS["plain"], merges_cells=True)
     runs = [

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 from margin_cases import CASES, Case, each, fitted, plausible, twin_of
-from margin_twin import subjects_of
+from margin_twin import make_twin, subjects_of
 from numpy.testing import assert_allclose
 from scipy.special import boxcox
 
@@ -96,7 +96,8 @@ def test_the_population_matches_brute_force(name):
     # Patterns of covariates are merged by their effects at the mode.
     theta = peak.mode.theta[None] if CASES[name].traits else plausible(peak, 1)
     shares = sample.population.shares
-    twin, margin = twin_of(CASES[name], peak, theta[0]), peak.margin(theta)
+    margin = peak.margin(theta)
+    twin = make_twin(margin.form, margin.draws[0], 3000)  # fewer nodes would make its cdf lumpy
     x, masses = np.moveaxis([twin.population(basis) for basis in sample.basis], 1, 0)
     x, masses = x.ravel(), (masses.T * shares).T.ravel()
     order, levels = np.argsort(x), np.array([0.05, 0.25, 0.5, 0.75, 0.95])

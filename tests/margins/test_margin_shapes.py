@@ -42,8 +42,9 @@ def test_two_clear_humps_get_the_free_shape_unless_the_anchored_is_asked_for():
 
 @pytest.mark.parametrize("design", ["additive", "rotation"])
 def test_the_papers_densities_get_the_free_shape(design):
-    """Without their few negative values, which would decide the matter."""
-    w = np.abs(make_replicates(2000, error_model=design, random_state=0).replicates)
+    """The additive design has no negative values, which alone would decide the matter."""
+    w = make_replicates(error_model=design, random_state=0).replicates
+    assert design == "rotation" or w.min() > 0
     assert shapes_of(w, inference="margins") == ["free"] * 3
 
 
