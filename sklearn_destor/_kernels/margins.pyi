@@ -114,6 +114,7 @@ def episodic_masses(
     log_frequencies: Floats,
     steps: Floats,
     weights: Floats,
+    negligible: float,
     n_cells: int,
 ) -> Floats: ...
 def quantile_places(masses: Floats, atoms: Floats, levels: Floats) -> Floats: ...

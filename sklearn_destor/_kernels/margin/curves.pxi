@@ -42,9 +42,20 @@ cdef inline double box_cox(double g, double power, double* by_power) noexcept no
 cdef inline void box_cox_nodes(
     const lanes* g, int n, double power, lanes* values, lanes* by_power
 ) noexcept nogil:
+    """As `box_cox`, for vectors."""
+    cdef lanes a, rise, size
+    cdef double inverse = 1 / power if power else 0
     cdef int i
-    for i in range(n * LANES):
-        (<double*> values)[i] = box_cox((<const double*> g)[i], power, <double*> by_power + i)
+    for i in range(n):
+        a = at_most(power * g[i], 100)
+        rise, size = vexp(a) - 1, vabs(a)
+        values[i] = where_less(
+            size, splat(NEAR_LOG), g[i] * (1 + a * (0.5 + a * (1. / 6 + a * (1. / 24)))), rise * inverse
+        )
+        by_power[i] = where_less(
+            size, splat(NEAR_LOG), g[i] * g[i] * (0.5 + a * (1. / 3 + a * (1. / 8 + a * (1. / 30)))),
+            (a * (rise + 1) - rise) * (inverse * inverse),
+        )
 
 
 @cython.final

@@ -2,8 +2,6 @@
 # Arguments by draw have it on their first axis, and those by pattern on their second. The
 # result is (draws, 1, cells), or (draws, patterns, cells) with the patterns kept `apart`.
 
-cdef double NEGLIGIBLE_MASS = 1e-9
-
 
 cdef int check_draws(Predictors predictors, draws, by_pattern) except -1:
     return require(
@@ -67,7 +65,7 @@ def daily_masses(
 def episodic_masses(
     Predictors predictors not None, Density density not None, draws, levels, log_spreads, shares,
     bint apart, const double[:, ::1] amounts, spline, chances, const double[:, ::1] log_frequencies,
-    const double[:, ::1] steps, weights, int n_cells,
+    const double[:, ::1] steps, weights, double negligible, int n_cells,
 ):
     """The law of log x = log amount + log frequency, among those who eat, in cells of width 1.
 
@@ -108,13 +106,13 @@ def episodic_masses(
                     (<lanes*> index)[g] = curve.at(g, density.z[g])
                 for g in range(n_nodes):
                     node_mass = (<double*> density.p)[g]
-                    if node_mass < NEGLIGIBLE_MASS:
+                    if node_mass < negligible:
                         continue
                     start = steps[draw, 0] + steps[draw, 1] * (index[g] + chance[draw, pattern])
                     turn = 0.5 * steps[draw, 1] * (index[min(g + 1, n_nodes - 1)] - index[max(g - 1, 0)])
                     for k in range(weight.shape[0]):
                         mass = node_mass * weight[k]
-                        if mass < NEGLIGIBLE_MASS:
+                        if mass < negligible:
                             continue
                         place = start + steps[draw, 2] * k
                         place = min(place, last - 1e-9) if place > 0 else 0

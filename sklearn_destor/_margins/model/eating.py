@@ -6,7 +6,7 @@ sigma^2), and on a day they eat with the log odds 1.7 (h + gain * day's effect).
 about the probit of the mean chance, whatever sigma is.
 """
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit, ndtr, ndtri
@@ -30,7 +30,7 @@ from .terms import (
 )
 
 INDEX_REACH, _LOGIT_PER_HABIT = 5.4, 1.7  # as in _kernels/margin/eating.pxi
-EFFECT_REACH = 4.5  # leaves out 7e-6 of the people
+_EFFECT_REACH = 4.5  # leaves out 7e-6 of the people
 _FEWEST_POINTS, _MOST_POINTS = 20, 128
 
 _CHANCE_SD, _SLOPE_SD, _BEND_SD, _DAY_SD = 1.5, 0.3, 0.05, 1.0  # on the probit scale
@@ -51,12 +51,24 @@ _NOBODY = 20.0  # added to such a level's log odds
 def effect_points(n_days: float) -> Quadrature:
     """For a person's own effect. More days say more about it, and need closer points."""
     count = np.clip(round(_FEWEST_POINTS * np.sqrt(n_days / 2)), _FEWEST_POINTS, _MOST_POINTS)
-    return even_points(EFFECT_REACH, count)
+    return even_points(_EFFECT_REACH, count)
+
+
+class Lattice(NamedTuple):
+    """The people on whom the distribution of x is tabulated. Each stands for an even stretch."""
+
+    n_nodes: int  # of the amount
+    effects: Quadrature
+    negligible: float  # a share of the people that is left out
+
+
+def _narrowed(points: Floats, weights: Floats) -> Quadrature:
+    """So that the variance is 1 once each even point is spread over its stretch."""
+    return Quadrature(points / np.sqrt(1 + (points[1] - points[0]) ** 2 / 12), weights)
 
 
 class Eating:
-    # The nodes of the amount, and the points of a person's effect, on which x is tabulated.
-    lattice: ClassVar[tuple[int, int]] = 48, 19
+    lattice: ClassVar[Lattice] = Lattice(48, _narrowed(*even_points(_EFFECT_REACH, 13)), 3e-7)
 
     def __init__(self, frame: Frame) -> None:
         self.frame = frame
@@ -115,7 +127,7 @@ class Eating:
 class Version2Eating(Eating):
     """As format version 2 has it: a probit, and one share of never-eaters. It is not fitted."""
 
-    lattice = 64, 36
+    lattice = Lattice(64, even_points(_EFFECT_REACH, 36), 1e-9)
 
     def chances(self, h: Floats) -> Floats:
         return ndtr(h)

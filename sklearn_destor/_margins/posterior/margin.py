@@ -10,9 +10,8 @@ from scipy.special import softmax
 from ..._typing import Arrays, Floats, Integers
 from ..kernels import kernels
 from ..model import splines
-from ..model.eating import EFFECT_REACH, Eating, sigma_and_gain
+from ..model.eating import Eating, sigma_and_gain
 from ..model.form import Form, Predictor
-from ..model.frame import even_points
 from ..model.terms import BY_PATTERN
 from .groups import Groups, find_groups
 from .masses import Axis, Masses
@@ -112,7 +111,7 @@ class Margin:
 
     def _masses(self, basis: Floats, log_spreads: Floats, shares: Floats, apart: bool) -> Masses:
         form, parameters, axis = self.form, self.parameters, Axis(self.form)
-        edges = form.even_edges(form.eating.lattice[0] if form.eating else form.n_bins)
+        edges = form.even_edges(form.eating.lattice.n_nodes if form.eating else form.n_bins)
         if "edges" not in self._tables:
             self._tables["edges"] = self._places(edges, axis)
         places, u = self._tables["edges"], _middles(edges)
@@ -131,6 +130,7 @@ class Margin:
                 (form.n_cells, splines.REACH),
                 parameters["chance"] @ basis.T,
                 *self._frequencies(form.eating, axis),
+                form.eating.lattice.negligible,
                 form.n_bins,
             )
         else:
@@ -170,7 +170,7 @@ class Margin:
                 eating.log_frequency(self.parameters, shifts, habits) / axis.ends[1]
             )
         sigma, gain = sigma_and_gain(self.parameters)
-        points, weights = even_points(EFFECT_REACH, eating.lattice[1])
+        points, weights = eating.lattice.effects
         steps = np.hstack([sigma * points[0] - _HABITS[0], gain, sigma * (points[1] - points[0])])
         return self._tables["frequencies"], steps / (_HABITS[1] - _HABITS[0]), weights
 
