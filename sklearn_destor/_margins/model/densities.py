@@ -240,7 +240,9 @@ class BoxCoxDensity(Density):
         centre, pieces, *_ = super()._spread_prior(inputs)
         # Heavier tails widen z by about this much.
         centre = centre + inputs.constant * (np.log(self._typical(inputs)[1]) - 1.3 * _TAIL[0])
-        return TermPrior(centre, [Piece(_LOG_WIDTH_SD * inputs.constant[:, None]), *pieces])
+        return TermPrior(
+            centre, [Piece(_LOG_WIDTH_SD * inputs.constant[:, None]), *pieces], curved=[0]
+        )
 
 
 class BoxCoxPortionDensity(BoxCoxDensity):
