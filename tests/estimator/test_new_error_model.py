@@ -74,9 +74,9 @@ class StudentErrors(ErrorFamily):
         errors = INSTRUMENT.ppf(stats.norm.cdf(rows.scores))
         return self.frame.warp.to_g(rows.u) + errors / self.frame.scale.unit
 
-    def noise_variances(self, parameters, u):
-        variance = INSTRUMENT.var() / self.frame.scale.unit**2
-        return np.full((len(parameters["level"]), 1, len(u)), variance)
+    def noise_moments(self, parameters, u):
+        x = self.true_values(parameters, u)
+        return x, np.full(x.shape, INSTRUMENT.var() / self.frame.scale.unit**2)
 
     def day_shifts(self, parameters):
         return np.zeros((len(parameters["level"]), 1))

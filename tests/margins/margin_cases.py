@@ -9,7 +9,7 @@ import pytest
 from margin_twin import make_twin
 from scipy.special import ndtr
 
-from sklearn_destor._margins.fitting import tables
+from sklearn_destor._margins.fitting import feature, tables
 from sklearn_destor._margins.fitting.chains import run_side_by_side
 from sklearn_destor._margins.fitting.feature import fit_mode
 from sklearn_destor._margins.fitting.likelihood import Request, build_model
@@ -150,12 +150,14 @@ def mode_fit(sample, *request, **options):
 
 @cache
 def fitted(case, merges_cells=False):
-    """The sample and its peak. Unless asked, cells that are nearly equal stay apart."""
+    """The sample and its peak. Unless cells are merged as in a real fit, those that are nearly
+    equal stay apart, and the model keeps its rare days even if the data show none."""
     table, roles = make_table(case, np.random.default_rng(0))
     sample = sample_of(table, **roles)
     with pytest.MonkeyPatch.context() as patch:
         if not merges_cells:
             patch.setattr(tables, "_ROWS_PER_SD", 1e5)
+            patch.setattr(feature, "_SHOWN", -np.inf)
         return sample, mode_fit(sample, case.law, bounds=case.bounds, ratio=case.ratio)
 
 
