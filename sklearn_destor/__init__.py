@@ -1,9 +1,9 @@
 """Estimate the joint distribution of true values from a few noisy repeat measurements."""
 
-from ._answers.methods import Subgroup
-from ._estimator import DensityDeconvolver
+from ._estimator.deconvolver import DensityDeconvolver
 from ._kernels import kernel_build
-from ._posterior.estimate import Estimate
+from ._results.answers.methods import Subgroup
+from ._results.estimate import Estimate
 from ._storage.version2 import register_old_paths as _register_old_paths
 from ._warnings import DataWarning, ModelFitWarning
 

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.utils import Bunch
 
-from ._posterior.interface import Posterior
-from ._replicates.container import Replicates
-from ._sampling.threads import Workers
+from ._data.container import Replicates
+from ._mcmc.threads import Workers
+from ._results.interface import Posterior
 from ._settings import Schedule, Settings
 from ._typing import Floats
 
@@ -65,7 +65,7 @@ class Engine(ABC):
     takes_missing_cells: ClassVar[bool]  # or else only complete rows
     models_zeros: ClassVar[bool]  # as days without eating
     design_based: ClassVar[bool] = False  # its intervals; or else they rest on Kish's sample size
-    # For an engine that the table in _fitting/parameters.py does not name: what it honours.
+    # For an engine that the table in _estimator/parameters.py does not name: what it honours.
     options: ClassVar[frozenset[str]] = frozenset()
 
     def claim(self, problem: Problem, team: Workers) -> Bunch | None:

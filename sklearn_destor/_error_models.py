@@ -5,8 +5,8 @@ from typing import Literal
 
 import numpy as np
 
-from ._replicates.codes import describe_negatives
-from ._replicates.container import Replicates
+from ._data.codes import describe_negatives
+from ._data.container import Replicates
 from ._typing import Floats
 
 AUTO = "auto"  # asks for the model that predicts best

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.utils import Bunch
 
+from ._data.container import Design, Replicates
+from ._data.rounding import is_zero
+from ._data.weighting import cluster_variance
 from ._error_models import ERROR_MODELS
-from ._replicates.container import Design, Replicates
-from ._replicates.rounding import is_zero
-from ._replicates.weighting import cluster_variance
 from ._typing import Floats, Integers
 
 

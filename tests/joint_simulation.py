@@ -18,9 +18,9 @@ from sklearn_destor._joint.sampler.curvature import absolute
 from sklearn_destor._joint.sampler.warmup import warm_up
 from sklearn_destor._kernels import kernels
 from sklearn_destor._kernels.packing import from_lanes, pack_factors, pack_replicates, to_lanes
+from sklearn_destor._mcmc.diagnostics import monte_carlo_errors
+from sklearn_destor._mcmc.threads import Workers
 from sklearn_destor._mixture import mixture_from_score, mixture_normal_score
-from sklearn_destor._sampling.diagnostics import monte_carlo_errors
-from sklearn_destor._sampling.threads import Workers
 
 D = 3
 COUNTS = np.arange(13) % 3 + 1

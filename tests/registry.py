@@ -6,7 +6,7 @@ import pytest
 
 from sklearn_destor import DensityDeconvolver
 from sklearn_destor._error_models import ERROR_MODELS, has_exact_rows, selectable_models
-from sklearn_destor._fitting.engines import ENGINES, choose_engine
+from sklearn_destor._estimator.engines import ENGINES, choose_engine
 
 
 class Case(NamedTuple):

@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import sparse
 
+from sklearn_destor._data.container import Replicates
 from sklearn_destor._error_models import ERROR_MODELS
 from sklearn_destor._joint.models.joint import ERROR_LAWS, JointModel
 from sklearn_destor._joint.models.pilot import make_pilot
 from sklearn_destor._kernels import kernels
 from sklearn_destor._kernels.packing import from_lanes, pack_replicates, to_lanes
-from sklearn_destor._replicates.container import Replicates
 from sklearn_destor._settings import Settings
 
 DENSITIES = [name for name in ERROR_LAWS if not ERROR_MODELS[name].exact_rows]

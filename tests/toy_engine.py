@@ -16,10 +16,10 @@ from scipy.special import logsumexp, ndtr, ndtri
 from sklearn_destor import DensityDeconvolver
 from sklearn_destor._engine import Engine, Solution
 from sklearn_destor._error_models import ERROR_MODELS, ErrorModelTags
-from sklearn_destor._fitting.engines import ENGINES
-from sklearn_destor._posterior.interface import Posterior
-from sklearn_destor._posterior.population import Population
-from sklearn_destor._sampling.convergence import PERCENTILES, diagnose, monitored_draws
+from sklearn_destor._estimator.engines import ENGINES
+from sklearn_destor._mcmc.convergence import PERCENTILES, diagnose, monitored_draws
+from sklearn_destor._results.interface import Posterior
+from sklearn_destor._results.population import Population
 from sklearn_destor._storage import layout
 from sklearn_destor._storage.entries import Entry, stored
 from sklearn_destor._storage.population import read_population, write_population

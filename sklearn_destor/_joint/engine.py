@@ -7,8 +7,8 @@ from sklearn.utils import Bunch
 
 from .._engine import Engine, Finding, Problem, Solution
 from .._error_models import AUTO, ERROR_MODELS, candidates
-from .._sampling.convergence import diagnose
-from .._sampling.threads import Workers
+from .._mcmc.convergence import diagnose
+from .._mcmc.threads import Workers
 from .._warnings import DataWarning, ModelFitWarning
 from .models.joint import ERROR_LAWS
 from .models.pilot import Pilot, first_look

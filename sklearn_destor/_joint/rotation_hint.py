@@ -7,8 +7,8 @@ each feature's own, it follows that feature alone, with one correlation matrix.
 
 import numpy as np
 
-from .._replicates.container import Replicates
-from .._replicates.weighting import weighted_quantile
+from .._data.container import Replicates
+from .._data.weighting import weighted_quantile
 from .._typing import Floats
 
 _MOST_ROWS = 6000

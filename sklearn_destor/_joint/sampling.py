@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._sampling.convergence import PERCENTILES
-from .._sampling.run import Run
-from .._sampling.threads import Workers
+from .._mcmc.convergence import PERCENTILES
+from .._mcmc.run import Run
+from .._mcmc.threads import Workers
 from .._settings import Schedule, Settings
 from .models.error_model import ErrorModel
 from .models.joint import JointModel

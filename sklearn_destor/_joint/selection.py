@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from sklearn.utils import Bunch
 
+from .._data.container import Replicates
+from .._mcmc.threads import Workers
 from .._ranking import disputed_subjects, rank_models, too_few_remain
-from .._replicates.container import Replicates
-from .._sampling.threads import Workers
 from .._settings import Schedule, Settings
 from .._typing import Floats, Integers
 from .models.joint import ERROR_LAWS

@@ -5,28 +5,28 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._data.weighting import kish_scaled
 from .._engine import Engine, Problem, Solution
 from .._error_models import AUTO
-from .._replicates.weighting import kish_scaled
-from .._sampling.convergence import PERCENTILES, diagnose, monitored_draws
-from .._sampling.threads import Workers
+from .._mcmc.convergence import PERCENTILES, diagnose, monitored_draws
+from .._mcmc.threads import Workers
 from .._typing import Floats
 from .._warnings import DataWarning
-from .fitting.chains import Draws, draws_per_chain, run_side_by_side
-from .fitting.feature import ModeFit, sample_feature
-from .fitting.likelihood import Request
-from .fitting.requests import plan_features
-from .fitting.sample import Sample, read_sample
-from .fitting.selection import choose_law, compare_laws
-from .joining.cell_scores import CellScores, cell_scores
-from .joining.copula import Copula, fit_copula
-from .joining.error_copula import fit_error_copula
-from .joining.multipliers import Multipliers
-from .joining.sandwich import covariate_tilts, design_based_draws
+from .copula.cell_scores import CellScores, cell_scores
+from .copula.copula import Copula, fit_copula
+from .copula.error_copula import fit_error_copula
+from .copula.multipliers import Multipliers
+from .copula.sandwich import covariate_tilts, design_based_draws
+from .fit.chains import Draws, draws_per_chain, run_side_by_side
+from .fit.feature import ModeFit, sample_feature
+from .fit.likelihood import Request
+from .fit.requests import plan_features
+from .fit.sample import Sample, read_sample
+from .fit.selection import choose_law, compare_laws
 from .posterior.draws import MarginsPosterior
 from .posterior.freedom import find_freedom
 from .posterior.margin import Margin
-from .reweighting import MarginsReweighter
+from .refits import MarginsReweighter
 
 _AT_ONCE = 8  # features: enough to keep the threads busy, and few enough to bound the memory
 

@@ -11,16 +11,7 @@ fixtures to tests/data.
 import numpy as np
 
 from .._error_models import ERROR_MODELS
-from .entries import (
-    ANYTHING,
-    CORRELATION,
-    NON_NEGATIVE,
-    POSITIVE,
-    SHARE,
-    Entry,
-    Rule,
-    Table,
-)
+from .entries import ANYTHING, CORRELATION, NON_NEGATIVE, POSITIVE, SHARE, Entry, Rule, Table
 
 FORMAT = "sklearn_destor.DensityDeconvolver"
 

@@ -9,7 +9,7 @@ from .._margins.model.days import DayKinds
 from .._margins.model.form import LAWS, OTHER_LAWS, Form
 from .._margins.model.scales import CellScale, Warp
 from .._margins.posterior.draws import MarginsPosterior
-from .._posterior.population import Population
+from .._results.population import Population
 from . import layout
 from .entries import (
     CORRELATION,

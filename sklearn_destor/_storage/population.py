@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from .._data.levels import decode_levels
 from .._margins.posterior.freedom import Freedom
-from .._posterior.population import Population
-from .._replicates.levels import decode_levels
+from .._results.population import Population
 from .entries import (
     LIMITS,
     NON_NEGATIVE,

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._posterior.interface import Posterior
+from .._results.interface import Posterior
 from .entries import State
 from .joint import read_joint, write_joint
 from .margins import read_margins, write_margins

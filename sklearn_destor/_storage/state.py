@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
-from .._fitting.fit import Fit
+from .._data.roles import Roles
 from .._pickling import FORMAT_VERSION, require_known
-from .._replicates.roles import Roles
+from .._results.fit import Fit
 from . import layout, version1
 from .entries import DamagedError, Reader, State, stored
 from .layout import FORMAT

@@ -12,22 +12,32 @@ from typing import Any
 
 import numpy as np
 
-from .._fitting.fit import Fit
 from .._margins.model.covariates import FEW_LEVELS, Covariates
 from .._margins.model.days import DayKinds
 from .._margins.model.form import LAWS, OTHER_LAWS, Form
 from .._margins.model.scales import CellScale
 from .._margins.posterior.draws import MarginsPosterior
 from .._margins.posterior.freedom import Freedom
-from .._posterior.population import Population
+from .._results.fit import Fit
+from .._results.population import Population
 from .margins import MARGIN_FORM
 from .state import write_fit
 
 _PACKAGE = __name__.partition(".")[0]
 # By old module: the classes that it held. A class that has moved is followed by its new module.
 _OLD_CLASSES: dict[str, dict[str, str | None]] = {
+    "_estimator": {"DensityDeconvolver": "_estimator.deconvolver"},
+    "_answers.methods": {"Subgroup": "_results.answers.methods"},
+    "_answers.summary": {"Summary": "_results.answers.summary"},
+    "_posterior.estimate": {"Estimate": "_results.estimate"},
+    "_answers.conditions": {"Condition": None},
+    "_answers.scope": {"Scope": None},
+    "_fitting.fit": {"Fit": None},
     "_margins.model.days": {"Days": None},
     "_margins.model.scales": {"Law": None, "Scale": None},
+    "_posterior.labels": {"Labels": None},
+    "_posterior.population": {"Population": None},
+    "_replicates.roles": {"Roles": None},
 }
 
 
@@ -45,7 +55,8 @@ class Record:
 
 def register_old_paths() -> None:
     for path, classes in _OLD_CLASSES.items():
-        for name in (f"{_PACKAGE}.{path.rpartition('.')[0]}", f"{_PACKAGE}.{path}"):
+        full = f"{_PACKAGE}.{path}"
+        for name in (full.rpartition(".")[0], full):
             module = sys.modules.setdefault(name, ModuleType(name))
         for name, home in classes.items():
             found = getattr(import_module(f"{_PACKAGE}.{home}"), name) if home else Record
@@ -59,7 +70,7 @@ def subgroup_fields(scope: Any) -> dict[str, Any]:
         "feature_names": scope.feature_names,
         "roles": vars(scope.roles),
         "n_jobs": scope.n_jobs,
-        "conditions": [getattr(condition, "items", condition) for condition in scope.conditions],
+        "conditions": [condition.items for condition in scope.conditions],
         "quantities": [],
     }
 
@@ -67,20 +78,14 @@ def subgroup_fields(scope: Any) -> dict[str, Any]:
 def _upgraded_fit(old: Any) -> Fit:
     posterior = old.posterior
     if old.engine == "margins":
-        kept = {field.name: vars(posterior)[field.name] for field in fields(MarginsPosterior)}
-        days, design = (
-            DayKinds(posterior.forms[0].days.levels, posterior.forms[0].days.references),
-            posterior.freedom,
-        )
-        posterior = MarginsPosterior(
-            **kept
-            | {
-                "forms": [_upgraded_form(form, days) for form in posterior.forms],
-                "covariates": Covariates(**vars(posterior.covariates), most_interacting=FEW_LEVELS),
-                "patterns": Population(**vars(posterior.patterns)),
-                "freedom": Freedom(design.strata, np.argwhere(design.presence)),
-            }
-        )
+        days, design = posterior.forms[0].days, posterior.freedom
+        days = DayKinds(days.levels, days.references)
+        parts = {field.name: vars(posterior)[field.name] for field in fields(MarginsPosterior)}
+        parts["forms"] = [_upgraded_form(form, days) for form in posterior.forms]
+        parts["covariates"] = Covariates(**vars(posterior.covariates), most_interacting=FEW_LEVELS)
+        parts["patterns"] = Population(**vars(posterior.patterns))
+        parts["freedom"] = Freedom(design.strata, np.argwhere(design.presence))
+        posterior = MarginsPosterior(**parts)
     return Fit(**vars(old) | {"posterior": posterior})
 
 

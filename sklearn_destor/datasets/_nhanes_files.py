@@ -7,7 +7,7 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from .._replicates.rounding import is_zero
+from .._data.rounding import is_zero
 from .._warnings import warn
 
 if TYPE_CHECKING:

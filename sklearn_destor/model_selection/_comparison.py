@@ -10,17 +10,17 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import clone
 
+from .._data.columns import read_vector
+from .._data.container import Replicates
+from .._data.rounding import is_zero
+from .._data.subjects import number_subjects
+from .._data.weighting import effective_size
 from .._error_models import EXACT_MODEL, has_exact_rows
+from .._estimator.pipelines import entry_subjects, fit_steps, preview, split_steps, take
+from .._estimator.tasks import relay_warnings, run_tasks
 from .._pickling import Versioned
 from .._random import RandomStateLike, as_generator
 from .._ranking import disputed_subjects, rank_models, too_few_remain
-from .._refitting.pipelines import entry_subjects, fit_steps, preview, split_steps, take
-from .._refitting.tasks import relay_warnings, run_tasks
-from .._replicates.columns import read_vector
-from .._replicates.container import Replicates
-from .._replicates.rounding import is_zero
-from .._replicates.subjects import number_subjects
-from .._replicates.weighting import effective_size
 from .._typing import Floats, Integers
 from .._warnings import DataWarning
 

@@ -6,10 +6,10 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import Bunch
 
-from .._estimator import DensityDeconvolver
-from .._posterior.estimate import estimate_from
-from .._posterior.interface import Posterior
-from .._replicates.container import Replicates
+from .._data.container import Replicates
+from .._estimator.deconvolver import DensityDeconvolver
+from .._results.estimate import estimate_from
+from .._results.interface import Posterior
 from .._typing import Floats
 from ..distributions import CopulaMixture
 from . import _grids

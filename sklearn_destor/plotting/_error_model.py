@@ -6,11 +6,11 @@ import numpy as np
 from scipy.special import ndtr
 from sklearn.utils import Bunch
 
-from .._estimator import DensityDeconvolver
-from .._posterior.estimate import estimate_from
-from .._posterior.interface import ENOUGH_DRAWS, Curve, Posterior
+from .._data.container import Replicates
+from .._estimator.deconvolver import DensityDeconvolver
 from .._random import RandomStateLike
-from .._replicates.container import Replicates
+from .._results.estimate import estimate_from
+from .._results.interface import ENOUGH_DRAWS, Curve, Posterior
 from .._typing import Floats, Integers
 from ._canvas import BAND, BLUE, ORANGE, columns_for, literal, make_canvas, percent, use_log_axis
 from ._inputs import read_data, read_features, read_posterior, shares, weighted_quantiles

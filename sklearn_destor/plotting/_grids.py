@@ -5,8 +5,8 @@ from scipy.interpolate import pchip_interpolate
 from scipy.special import ndtr
 from sklearn.utils import Bunch
 
-from .._posterior.estimate import estimate_from
-from .._posterior.interface import Posterior
+from .._results.estimate import estimate_from
+from .._results.interface import Posterior
 from .._typing import Floats, Integers
 from ..distributions import CopulaMixture
 from ._inputs import weighted_quantiles

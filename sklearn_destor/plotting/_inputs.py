@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .._answers.arguments import feature_indices
-from .._estimator import DensityDeconvolver, fitted_view
-from .._fitting.fit import as_exact
-from .._posterior.estimate import check_level
-from .._posterior.interface import Posterior
-from .._replicates.container import Replicates
+from .._data.container import Replicates
+from .._estimator.deconvolver import DensityDeconvolver, fitted_view
+from .._estimator.steps import as_exact
+from .._results.answers.arguments import feature_indices
+from .._results.estimate import check_level
+from .._results.interface import Posterior
 from .._typing import Floats, Integers
 from .._warnings import warn
 from ._canvas import require_pyplot

@@ -7,18 +7,18 @@ import numpy as np
 from scipy.stats import median_abs_deviation
 from sklearn.utils import Bunch
 
-from .._answers.arguments import feature_indices, read_percentiles
-from .._answers.conditions import Condition, require_covariate
-from .._answers.methods import Subgroup
-from .._answers.scope import Scope
-from .._answers.support import warn_if_thin, warn_if_unmeasured
-from .._answers.table import split
-from .._estimator import DensityDeconvolver
-from .._posterior.estimate import check_level
-from .._posterior.labels import describe_group
-from .._posterior.population import Population
-from .._replicates.roles import Key
-from .._sampling.threads import workers
+from .._data.roles import Key
+from .._estimator.deconvolver import DensityDeconvolver
+from .._mcmc.threads import workers
+from .._results.answers.arguments import feature_indices, read_percentiles
+from .._results.answers.conditions import Condition, require_covariate
+from .._results.answers.methods import Subgroup
+from .._results.answers.scope import Scope
+from .._results.answers.support import warn_if_thin, warn_if_unmeasured
+from .._results.answers.table import split
+from .._results.estimate import check_level
+from .._results.labels import describe_group
+from .._results.population import Population
 from .._typing import Floats, Integers
 from ._canvas import PALETTE, columns_for, literal, make_canvas, percent, require_pyplot
 from ._inputs import read_posterior

@@ -6,9 +6,9 @@ from numbers import Integral
 import numpy as np
 from sklearn.utils import check_scalar
 
-from .._posterior.interface import Posterior
+from .._data.container import Replicates
 from .._random import RandomStateLike, as_generator
-from .._replicates.container import Replicates
+from .._results.interface import Posterior
 from .._typing import Floats
 
 

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.special import ndtr
 from sklearn.utils import Bunch
 
-from .._estimator import DensityDeconvolver
-from .._posterior.check_statistics import eating_day_chances
+from .._checks.model.statistics import eating_day_chances
+from .._data.container import Replicates
+from .._data.weighting import weighted_quantile
+from .._estimator.deconvolver import DensityDeconvolver
 from .._random import RandomStateLike
-from .._replicates.container import Replicates
-from .._replicates.weighting import weighted_quantile
 from .._typing import Floats, Integers
 from ._canvas import BAND, BLUE, columns_for, literal, make_canvas, percent
 from ._inputs import read_data, read_features, read_posterior, shares

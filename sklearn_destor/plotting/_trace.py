@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import Bunch, check_scalar
 
-from .._estimator import DensityDeconvolver
-from .._sampling.convergence import monitored_draws
+from .._estimator.deconvolver import DensityDeconvolver
+from .._mcmc.convergence import monitored_draws
 from ._canvas import PALETTE, literal, make_canvas
 from ._inputs import read_posterior
 

@@ -6,7 +6,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from .._replicates.columns import Table
+from .._data.columns import Table
 from .._typing import Floats
 
 _EXACT_INTEGERS = 2**53  # float64 holds every integer below this

@@ -12,14 +12,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklearn_destor._pickling import Versioned
 
-from .._replicates.checks.evidence import Evidence
-from .._replicates.codes import describe_negatives, find_codes
-from .._replicates.columns import Column, Table, from_array, is_position
-from .._replicates.container import Replicates
-from .._replicates.levels import encode_levels, plain_level, reference_shares
-from .._replicates.reading import read_replicates
-from .._replicates.roles import Roles, locate_columns
-from .._replicates.tally import Tally
+from .._checks.data.evidence import Evidence
+from .._data.codes import describe_negatives, find_codes
+from .._data.columns import Column, Table, from_array, is_position
+from .._data.container import Replicates
+from .._data.levels import encode_levels, plain_level, reference_shares
+from .._data.reading import read_replicates
+from .._data.roles import Roles, locate_columns
+from .._data.tally import Tally
 from .._typing import Floats, Integers
 from .._warnings import warn
 from ._effects import within_subject_effects

@@ -7,7 +7,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from .._replicates.columns import is_frame, read_vector, refuse_lazy
+from .._data.columns import is_frame, read_vector, refuse_lazy
 from ._frames import frame_of, labelled
 
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._replicates.checks.evidence import Evidence
-from .._replicates.heaps import find_heaps
-from .._replicates.outliers import distances_from_median, find_outliers
-from .._replicates.tally import FEWEST_VALUES, Tally
+from .._checks.data.evidence import Evidence
+from .._data.heaps import find_heaps
+from .._data.outliers import distances_from_median, find_outliers
+from .._data.tally import FEWEST_VALUES, Tally
 from .._typing import Floats
 from .._warnings import warn
 from ._effects import Effects

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 
+from .._estimator.pipelines import split_steps
 from .._pickling import Versioned
-from .._posterior.estimate import check_level
-from .._refitting.pipelines import split_steps
+from .._results.estimate import check_level
 from .._typing import Floats
 from .._warnings import warn
 from ._matching import whole_weights

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .._refitting.pipelines import entry_subjects, preview, split_steps
-from .._replicates.container import Replicates
-from .._replicates.rounding import is_zero
-from .._replicates.subjects import weights_from_rows
+from .._data.container import Replicates
+from .._data.rounding import is_zero
+from .._data.subjects import weights_from_rows
+from .._estimator.pipelines import entry_subjects, preview, split_steps
 from .._typing import Floats, Integers
 from .._warnings import warn
 from ._row_order import is_reordering, require_one_order, row_labels

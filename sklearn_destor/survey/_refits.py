@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from .._posterior.estimate import Estimate
+from .._estimator.pipelines import fit_steps, split_steps
+from .._estimator.refits import Refitter, fit_with_refitter
+from .._estimator.tasks import relay_warnings, run_tasks
 from .._random import as_generator
-from .._refitting.pipelines import fit_steps, split_steps
-from .._refitting.reweighting import Refitter, fit_with_refitter
-from .._refitting.tasks import relay_warnings, run_tasks
+from .._results.estimate import Estimate
 from .._typing import Floats
 
 Statistic = Callable[[Any], Any]

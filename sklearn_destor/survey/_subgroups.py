@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._posterior.interface import Posterior
-from .._posterior.population import Population
-from .._refitting.pipelines import entry_subjects, split_steps
-from .._refitting.tasks import recorded_warnings
-from .._replicates.container import Replicates
-from .._replicates.weighting import design_freedom
+from .._data.container import Replicates
+from .._data.weighting import design_freedom
+from .._estimator.pipelines import entry_subjects, split_steps
+from .._estimator.tasks import recorded_warnings
+from .._results.interface import Posterior
+from .._results.population import Population
 from .._typing import Floats, Integers
 from .._warnings import warn
 from ._refits import Statistic, evaluate

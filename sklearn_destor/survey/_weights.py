@@ -5,10 +5,10 @@ from numbers import Real
 
 import numpy as np
 
+from .._data.columns import split_table, to_matrix
+from .._data.container import Design
+from .._data.rounding import is_zero
 from .._pickling import Versioned
-from .._replicates.columns import split_table, to_matrix
-from .._replicates.container import Design
-from .._replicates.rounding import is_zero
 from .._typing import Floats
 from ._row_order import row_labels
 

@@ -18,7 +18,7 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.pipeline import make_pipeline
 
 from sklearn_destor import DataWarning, DensityDeconvolver, ModelFitWarning
-from sklearn_destor._fitting.options import read_schedule
+from sklearn_destor._estimator.options import read_schedule
 
 pytestmark = pytest.mark.filterwarnings("error")
 

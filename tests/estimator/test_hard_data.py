@@ -14,7 +14,7 @@ from sklearn.preprocessing import StandardScaler
 
 from sklearn_destor import DataWarning, DensityDeconvolver, ModelFitWarning
 from sklearn_destor._error_models import ERROR_MODELS
-from sklearn_destor._fitting.engines import ENGINES
+from sklearn_destor._estimator.engines import ENGINES
 
 pytestmark = pytest.mark.filterwarnings("error")
 

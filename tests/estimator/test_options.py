@@ -11,8 +11,8 @@ from sklearn.model_selection import GroupKFold, cross_val_score
 from toy_engine import NOISE, SD, ToyEngine, fit_survey, registered, survey
 
 from sklearn_destor import DataWarning, DensityDeconvolver
-from sklearn_destor._fitting.engines import ENGINES
-from sklearn_destor._fitting.parameters import PARAMETERS, honoured_by
+from sklearn_destor._estimator.engines import ENGINES
+from sklearn_destor._estimator.parameters import PARAMETERS, honoured_by
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn_destor.ModelFitWarning")
 

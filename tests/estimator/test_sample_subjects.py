@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from sklearn_destor import DensityDeconvolver, ModelFitWarning
-from sklearn_destor._sampling.independence import sample_independence_chains, warn_if_stuck
+from sklearn_destor._mcmc.independence import sample_independence_chains, warn_if_stuck
 
 SHORT = {"n_chains": 1, "n_warmup": 100, "max_iter": 100, "target_ess": None, "random_state": 0}
 ENGINES = ["margins", "joint"]

@@ -14,7 +14,7 @@ from sklearn.exceptions import NotFittedError
 from toy_engine import SD, SHIFT_SD, centre, fit_survey, registered, survey
 
 from sklearn_destor import DataWarning, DensityDeconvolver, Subgroup
-from sklearn_destor._posterior.population import Population
+from sklearn_destor._results.population import Population
 
 pytestmark = pytest.mark.filterwarnings(
     "error::sklearn_destor.DataWarning", "ignore::sklearn_destor.ModelFitWarning"

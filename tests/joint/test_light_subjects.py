@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 from small_models import DENSITIES
 
 from sklearn_destor import DensityDeconvolver
+from sklearn_destor._data.reading import read_replicates
 from sklearn_destor._joint.models.joint import ERROR_LAWS, JointModel
 from sklearn_destor._joint.models.pilot import first_look
-from sklearn_destor._replicates.reading import read_replicates
 from sklearn_destor._settings import Settings
 
 N_HEAVY, N_LIGHT = 100, 400

@@ -5,12 +5,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from sklearn_destor._data.reading import read_replicates
 from sklearn_destor._joint.models.blur import choose_blur, finest_detail
 from sklearn_destor._joint.models.pilot import first_look, robust_spread
 from sklearn_destor._joint.models.scale import CORE
 from sklearn_destor._joint.models.summaries import Shares
 from sklearn_destor._joint.models.warp import STRAIGHT, choose_warp
-from sklearn_destor._replicates.reading import read_replicates
 
 N = 2000
 EQUAL = Shares(np.full(N, 1 / N))

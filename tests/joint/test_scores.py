@@ -17,7 +17,7 @@ from small_models import DENSITIES, Compiled, sinh_grid
 from sklearn_destor import DensityDeconvolver, ModelFitWarning
 from sklearn_destor._joint.posterior import subjects
 from sklearn_destor._kernels import kernels
-from sklearn_destor._sampling.threads import Workers
+from sklearn_destor._mcmc.threads import Workers
 
 UNITS = np.array([1000.0, 0.02, 1.0])
 SMALL, LARGE = 0.02, 0.5  # noise, relative to a typical x; the spread of x is about 0.45

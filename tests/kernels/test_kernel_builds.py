@@ -13,7 +13,7 @@ from sklearn_destor._joint.posterior.draws import JointPosterior
 from sklearn_destor._joint.posterior.subjects import Effort, integrate_subjects
 from sklearn_destor._kernels import BUILDS, kernels, packing
 from sklearn_destor._kernels.packing import from_lanes, pack_factors, to_lanes
-from sklearn_destor._sampling.threads import Workers
+from sklearn_destor._mcmc.threads import Workers
 
 pytestmark = pytest.mark.skipif("vector" not in BUILDS, reason="There is no vector build here.")
 

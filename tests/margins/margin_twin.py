@@ -10,11 +10,11 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.interpolate import BSpline
 from scipy.special import expit, inv_boxcox, logsumexp, ndtr, softmax
 
+from sklearn_destor._data.container import AT_LEAST, AT_MOST
 from sklearn_destor._margins.model.densities import FLATTENING
 from sklearn_destor._margins.model.eating import INDEX_REACH
 from sklearn_destor._margins.model.errors import box_cox, sinh_arcsinh
 from sklearn_destor._margins.model.splines import REACH
-from sklearn_destor._replicates.container import AT_LEAST, AT_MOST
 
 
 def midpoints(low, high, count):

@@ -9,7 +9,7 @@ from margin_cases import mode_fit, sample_of
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_destor import DensityDeconvolver
-from sklearn_destor._estimator import fitted_view
+from sklearn_destor._estimator.deconvolver import fitted_view
 from sklearn_destor._warnings import DataWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

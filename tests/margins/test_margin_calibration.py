@@ -13,17 +13,17 @@ from scipy.stats import binom, gamma, norm
 
 from sklearn_destor import DensityDeconvolver
 from sklearn_destor._margins import engine
-from sklearn_destor._margins.fitting.chains import draws_per_chain
-from sklearn_destor._margins.fitting.feature import ModeFit
-from sklearn_destor._margins.fitting.grid import make_grid
-from sklearn_destor._margins.fitting.mode import find_mode
-from sklearn_destor._margins.fitting.priors import make_predictors
-from sklearn_destor._margins.fitting.selection import Choice
-from sklearn_destor._margins.fitting.tables import make_tables
-from sklearn_destor._margins.joining.multipliers import Multipliers
-from sklearn_destor._margins.joining.sandwich import design_based_draws
+from sklearn_destor._margins.copula.multipliers import Multipliers
+from sklearn_destor._margins.copula.sandwich import design_based_draws
+from sklearn_destor._margins.fit.chains import draws_per_chain
+from sklearn_destor._margins.fit.feature import ModeFit
+from sklearn_destor._margins.fit.grid import make_grid
+from sklearn_destor._margins.fit.mode import find_mode
+from sklearn_destor._margins.fit.priors import make_predictors
+from sklearn_destor._margins.fit.selection import Choice
+from sklearn_destor._margins.fit.tables import make_tables
 from sklearn_destor._margins.model.cells import read_cells
-from sklearn_destor._sampling.threads import Workers
+from sklearn_destor._mcmc.threads import Workers
 from sklearn_destor._settings import Schedule, Settings
 
 SURPRISE = norm.isf(5e-5)  # of one statistic; a test has up to a hundred, which overlap

@@ -6,7 +6,7 @@ from margin_cases import sample_of
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from sklearn_destor._margins.fitting.first_look import _choose_warp, read_feature
+from sklearn_destor._margins.fit.first_look import _choose_warp, read_feature
 from sklearn_destor._margins.model.form import LAWS
 
 LEVELS = (np.arange(2000) + 0.5) / 2000

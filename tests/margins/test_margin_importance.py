@@ -8,11 +8,11 @@ from margin_cases import CASES, Case, finish, fitted, ignore
 from numpy.testing import assert_allclose
 from scipy.special import softmax
 
-from sklearn_destor._margins.fitting import importance
-from sklearn_destor._margins.fitting.feature import sample_feature
-from sklearn_destor._margins.fitting.priors import log_scale_prior
-from sklearn_destor._margins.fitting.proposal import make_proposal
-from sklearn_destor._sampling.diagnostics import effective_sizes, rhats
+from sklearn_destor._margins.fit import importance
+from sklearn_destor._margins.fit.feature import sample_feature
+from sklearn_destor._margins.fit.priors import log_scale_prior
+from sklearn_destor._margins.fit.proposal import make_proposal
+from sklearn_destor._mcmc.diagnostics import effective_sizes, rhats
 from sklearn_destor._settings import Schedule
 
 SCHEDULE = Schedule(n_chains=4, n_warmup=300, max_iter=10_000, target_ess=400)

@@ -10,14 +10,14 @@ from scipy.special import ndtr
 from scipy.stats import gamma
 
 from sklearn_destor import DensityDeconvolver
-from sklearn_destor._estimator import fitted_view
-from sklearn_destor._margins.fitting.sample import read_sample
-from sklearn_destor._margins.joining.cell_scores import cell_scores
-from sklearn_destor._margins.joining.copula import fit_copula
-from sklearn_destor._margins.joining.error_copula import fit_error_copula
-from sklearn_destor._margins.joining.multipliers import Multipliers
-from sklearn_destor._replicates.container import Design
-from sklearn_destor._replicates.reading import read_replicates
+from sklearn_destor._data.container import Design
+from sklearn_destor._data.reading import read_replicates
+from sklearn_destor._estimator.deconvolver import fitted_view
+from sklearn_destor._margins.copula.cell_scores import cell_scores
+from sklearn_destor._margins.copula.copula import fit_copula
+from sklearn_destor._margins.copula.error_copula import fit_error_copula
+from sklearn_destor._margins.copula.multipliers import Multipliers
+from sklearn_destor._margins.fit.sample import read_sample
 
 LAWS = {
     "free": ["additive", "multiplicative", "free food"],

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 from sklearn_destor._kernels import BUILDS, load
-from sklearn_destor._margins.fitting.coordinates import make_coordinates
-from sklearn_destor._margins.fitting.curvature import find_curvature
+from sklearn_destor._margins.fit.coordinates import make_coordinates
+from sklearn_destor._margins.fit.curvature import find_curvature
 from sklearn_destor._margins.kernels import kernels
 
 CASES = CASES | {

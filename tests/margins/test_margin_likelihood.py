@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.special import boxcox
 
 from sklearn_destor._margins.posterior.subjects import integrate_subjects
-from sklearn_destor._sampling.threads import Workers
+from sklearn_destor._mcmc.threads import Workers
 
 
 @cache

@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 from sklearn_destor import DataWarning, DensityDeconvolver
-from sklearn_destor._answers.conditions import read_condition
+from sklearn_destor._data.container import Replicates
 from sklearn_destor._margins.model.covariates import find_covariates
 from sklearn_destor._margins.model.patterns import find_population
-from sklearn_destor._replicates.container import Replicates
+from sklearn_destor._results.answers.conditions import read_condition
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn_destor.DataWarning")
 

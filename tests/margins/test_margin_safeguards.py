@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 
 from sklearn_destor import DensityDeconvolver
-from sklearn_destor._estimator import fitted_view
-from sklearn_destor._margins.fitting.sample import kish_scaled
-from sklearn_destor._margins.fitting.selection import held_out_scores
+from sklearn_destor._estimator.deconvolver import fitted_view
+from sklearn_destor._margins.fit.sample import kish_scaled
+from sklearn_destor._margins.fit.selection import held_out_scores
 from sklearn_destor._margins.model.form import LAWS, OTHER_LAWS
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from margin_cases import Case, finish, ignore, make_table, model_of, sample_of
 
-from sklearn_destor._margins.fitting.chains import run_chains
-from sklearn_destor._margins.fitting.coordinates import Coordinates
+from sklearn_destor._margins.fit.chains import run_chains
+from sklearn_destor._margins.fit.coordinates import Coordinates
 from sklearn_destor._margins.kernels import kernels
 from sklearn_destor._settings import Schedule
 

@@ -18,7 +18,7 @@ from sklearn_destor._margins.posterior import noise
 from sklearn_destor._margins.posterior.draws import MarginsPosterior
 from sklearn_destor._margins.posterior.margin import Margin
 from sklearn_destor._margins.posterior.subjects import integrate_subjects
-from sklearn_destor._sampling.threads import Workers
+from sklearn_destor._mcmc.threads import Workers
 
 MOST = MarginsPosterior.max_scored_features
 PLAIN = ["additive", "multiplicative", "food", "anchored", "anchored food"]

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_destor import DensityDeconvolver
-from sklearn_destor._estimator import fitted_view
+from sklearn_destor._estimator.deconvolver import fitted_view
 from sklearn_destor.datasets import make_replicates
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -16,7 +16,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 from sklearn_destor import DataWarning, DensityDeconvolver
-from sklearn_destor._refitting.tasks import run_tasks
+from sklearn_destor._estimator.tasks import run_tasks
 from sklearn_destor.model_selection import compare_models
 from sklearn_destor.preprocessing import NuisanceAdjuster
 

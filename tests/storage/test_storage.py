@@ -18,7 +18,7 @@ from registry import CASES, each, is_default, on_each_engine
 from sklearn.exceptions import NotFittedError
 
 from sklearn_destor import DataWarning, DensityDeconvolver
-from sklearn_destor._fitting.engines import ENGINES
+from sklearn_destor._estimator.engines import ENGINES
 from sklearn_destor._storage.state import FORMAT_VERSION
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn_destor.ModelFitWarning")

@@ -7,15 +7,15 @@ so it is put together from the engine's parts.
 
 import numpy as np
 
-from sklearn_destor._margins.fitting.feature import fit_mode
-from sklearn_destor._margins.fitting.likelihood import Request
-from sklearn_destor._margins.fitting.sample import read_sample
+from sklearn_destor._data.reading import read_replicates
+from sklearn_destor._data.roles import Roles
+from sklearn_destor._margins.fit.feature import fit_mode
+from sklearn_destor._margins.fit.likelihood import Request
+from sklearn_destor._margins.fit.sample import read_sample
 from sklearn_destor._margins.model.densities import SplineDensity
 from sklearn_destor._margins.model.errors.box_cox import BoxCoxErrors
 from sklearn_destor._margins.model.form import Law
 from sklearn_destor._margins.model.terms import NUMBER, Term, normal
-from sklearn_destor._replicates.reading import read_replicates
-from sklearn_destor._replicates.roles import Roles
 from sklearn_destor._settings import Settings
 
 from ..study.designs import Floats

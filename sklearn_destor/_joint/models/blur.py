@@ -7,7 +7,7 @@ percentiles that look precise.
 
 import numpy as np
 
-from ..._replicates.container import Replicates
+from ..._data.container import Replicates
 from ..._typing import Floats
 from .summaries import LEAST_RELIABILITY, Shares, reliability
 

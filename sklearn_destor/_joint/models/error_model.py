@@ -6,10 +6,10 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from ..._data.container import Replicates
 from ..._error_models import ERROR_MODELS, EXACT_MODEL, ErrorModelTags
 from ..._kernels import kernels
-from ..._posterior.interface import Curve
-from ..._replicates.container import Replicates
+from ..._results.interface import Curve
 from ..._settings import Settings
 from ..._typing import Arrays, Floats
 from .parameters import GaussianPrior

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.special import ndtri
 
+from ..._data.weighting import kish_scaled
 from ..._kernels import kernels
 from ..._kernels.packing import pack_replicates, to_lanes
-from ..._replicates.weighting import kish_scaled
-from ..._sampling.convergence import PERCENTILES
+from ..._mcmc.convergence import PERCENTILES
 from ..._settings import Settings
 from ..._typing import Arrays, Floats
 from .error_model import ErrorModel, Exact

@@ -6,8 +6,8 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy.special import expit, logit
 
+from ..._data.container import Replicates
 from ..._kernels import kernels
-from ..._replicates.container import Replicates
 from ..._settings import Settings
 from ..._typing import Arrays, Floats
 from .error_model import ErrorModel, zero_stand_ins

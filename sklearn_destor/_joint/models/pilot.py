@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._replicates.container import Replicates
-from ..._replicates.rounding import resolution
+from ..._data.container import Replicates
+from ..._data.rounding import resolution
 from ..._typing import Floats
 from .blur import choose_blur
 from .scale import CORE, CORE_TAIL, OUTSKIRTS, Scale

@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 from scipy.special import chdtrc, chdtri, expit, logit
 
+from ..._data.container import Replicates
 from ..._kernels import kernels
-from ..._posterior.interface import Curve
-from ..._replicates.container import Replicates
+from ..._results.interface import Curve
 from ..._settings import Settings
 from ..._typing import Arrays, Floats
 from .error_model import ErrorModel, zero_stand_ins

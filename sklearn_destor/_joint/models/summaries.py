@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..._replicates.container import Replicates
-from ..._replicates.weighting import carries_weight, effective_size, weighted_quantile
+from ..._data.container import Replicates
+from ..._data.weighting import carries_weight, effective_size, weighted_quantile
 from ..._typing import Floats
 
 ONE_SD = 0.16, 0.84  # the quantiles of a normal one SD from its middle

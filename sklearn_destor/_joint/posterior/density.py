@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ..._kernels import kernels
+from ..._mcmc.threads import Workers
 from ..._mixture import copula_logpdf
-from ..._posterior.interface import ENOUGH_DRAWS, chunks
-from ..._sampling.threads import Workers
+from ..._results.interface import ENOUGH_DRAWS, chunks
 from ..._typing import Floats, Integers
 from .parameters import JointParameters
 

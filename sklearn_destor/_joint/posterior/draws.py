@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._posterior.interface import Curve, chunks
-from ..._replicates.container import Replicates
-from ..._sampling.threads import Workers
+from ..._data.container import Replicates
+from ..._mcmc.threads import Workers
+from ..._results.interface import Curve, chunks
 from ..._typing import Floats, Integers
 from ..models.quantiles import QuantileTable
 from .density import log_density, marginal_log_densities

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._posterior.interface import Posterior
+from ..._results.interface import Posterior
 from ..._typing import Floats, Integers
 from ..models.error_model import ErrorModel
 from ..models.population import PopulationModel

@@ -18,12 +18,12 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.special import chdtri, gammaln, logsumexp, ndtri, softmax
 
+from ..._data.container import Replicates
 from ..._kernels import kernels
 from ..._kernels.packing import from_lanes, pack_replicates, to_lanes
+from ..._mcmc.independence import sample_independence_chains, warn_if_stuck
+from ..._mcmc.threads import Workers
 from ..._random import sobol
-from ..._replicates.container import Replicates
-from ..._sampling.independence import sample_independence_chains, warn_if_stuck
-from ..._sampling.threads import Workers
 from ..._typing import Floats, Integers
 from ..._warnings import ModelFitWarning, warn
 from ..models.pilot import to_working_units

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._sampling.run import Record, Run, run_until_converged
-from ..._sampling.threads import Workers
+from ..._mcmc.run import Record, Run, run_until_converged
+from ..._mcmc.threads import Workers
 from ..._settings import Schedule
 from .chain import Chain, Model
 from .warmup import warm_up

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from ..._kernels.packing import from_lanes, pack_factors, to_lanes
-from ..._sampling.threads import Workers
+from ..._mcmc.threads import Workers
 from ..._typing import Floats
 from .chain import Chain, Tuning
 from .curvature import LEAST_CURVATURE, absolute, parameter_hessian, subject_hessians

@@ -1,5 +1,5 @@
 # Hamiltonian Monte Carlo for one margin, in coordinates where its posterior is nearly standard
-# normal. _margins/fitting/coordinates.py builds them, and has the same map in NumPy.
+# normal. _margins/fit/coordinates.py builds them, and has the same map in NumPy.
 
 cdef double DIVERGENCE = 1000  # an error in the energy this large, as in Stan
 

@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._replicates.container import AT_LEAST, AT_MOST, Replicates
-from ..._replicates.rounding import is_zero
+from ..._data.container import AT_LEAST, AT_MOST, Replicates
+from ..._data.rounding import is_zero
 from ..._typing import Floats, Integers
 from .scales import CellScale
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.linalg import helmert
 
-from ..._posterior.population import Traits
-from ..._replicates.weighting import weighted_quantile
+from ..._data.weighting import weighted_quantile
+from ..._results.population import Traits
 from ..._typing import Floats, Integers
 from . import splines
 from .days import level_codes

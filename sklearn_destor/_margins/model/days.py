@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import helmert
 
-from ..._replicates.container import Replicates
-from ..._replicates.levels import reference_shares
+from ..._data.container import Replicates
+from ..._data.levels import reference_shares
 from ..._typing import Floats, Integers
 
 _MOST_KINDS = 256  # each kind has rows of its own in every table

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..._posterior.population import Population
-from ..._replicates.container import Replicates
-from ..._replicates.weighting import weighted_quantile
+from ..._data.container import Replicates
+from ..._data.weighting import weighted_quantile
+from ..._results.population import Population
 from ..._typing import Floats, Integers
 from .covariates import Covariates, even_places
 from .days import level_codes

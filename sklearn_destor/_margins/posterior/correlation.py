@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtr, softmax
 
-from ..._posterior.interface import chunks
+from ..._results.interface import chunks
 from ..._typing import Floats
 from .groups import Groups
 from .margin import Margin

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import logsumexp, ndtr
 
-from ..._posterior.interface import ENOUGH_DRAWS, Posterior, chunks
-from ..._posterior.population import Population, Traits
-from ..._replicates.container import Replicates
-from ..._sampling.threads import Workers
+from ..._data.container import Replicates
+from ..._mcmc.threads import Workers
+from ..._results.interface import ENOUGH_DRAWS, Posterior, chunks
+from ..._results.population import Population, Traits
 from ..._typing import Floats, Integers
 from ..model.covariates import Covariates
 from ..model.form import Form

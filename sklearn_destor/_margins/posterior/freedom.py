@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._replicates.container import Design
+from ..._data.container import Design
 from ..._typing import Integers
 
 

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._posterior.population import Population
+from ..._results.population import Population
 from ..._typing import Floats, Integers
 
 _MOST_FACTORS = 1024  # more patterns share them at random. A standard error then errs by 2%

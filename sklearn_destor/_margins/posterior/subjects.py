@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri, softmax
 
+from ..._data.container import Replicates
+from ..._mcmc.independence import sample_independence_chains, warn_if_stuck
+from ..._mcmc.threads import Workers
 from ..._random import sobol
-from ..._replicates.container import Replicates
-from ..._sampling.independence import sample_independence_chains, warn_if_stuck
-from ..._sampling.threads import Workers
 from ..._typing import Floats, Integers
 from ..._warnings import ModelFitWarning, warn
 from ..model.cells import read_cells

@@ -1,0 +1,1 @@
+"""The model check: what the fit expects, against what the replicates show."""

@@ -1,0 +1,1 @@
+"""User input, read into one packed form and summarised without a model."""

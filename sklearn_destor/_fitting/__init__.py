@@ -1,1 +1,0 @@
-"""From validated replicates to a fitted model."""

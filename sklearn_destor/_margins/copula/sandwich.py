@@ -1,0 +1,86 @@
+"""Gives a feature's draws the sampling error of the survey, in step with the other features'.
+
+Where the posterior is standard normal, the data's information has eigenvalues l between 0 and 1.
+Along each axis a share l of the variance is the data's, and the rest the prior's. The data's part
+is replaced by the shift that a reweighting of the subjects would cause.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from ..._typing import Floats
+from ..fit.chains import Draws
+from ..fit.feature import ModeFit
+from ..fit.sample import Sample
+from .multipliers import Multipliers
+
+_METRIC_DRAWS = 5  # the worth of the sampler's metric, which decides only if draws are very few
+_LEAST_VARIANCE = 1e-3  # in that metric
+_STEEPEST = 3.5  # a gradient, in SDs. A step along a steeper one would overshoot
+_UNLIKELY = 3.5  # in gaps from the median log-likelihood to its decile; rare for a chi-square
+_LEAST_SPREAD = 1e-8  # of the covariates' basis, below which a direction repeats the others
+
+
+def design_based_draws(
+    sample: Sample, fit: ModeFit, draws: Draws, multipliers: Multipliers
+) -> Floats:
+    """(draws, theta)."""
+    y, gradients = (part.reshape(-1, part.shape[2]) for part in (draws.y, draws.gradients))
+    centre, gradients = y.mean(axis=0), gradients - gradients.mean(axis=0)
+    root = draws.factor @ _covariance_root(
+        np.linalg.solve(draws.factor, (y - centre).T).T, gradients @ draws.factor
+    )
+    coordinates = draws.coordinates
+    slopes = coordinates.jacobian(centre) @ root if coordinates else root
+    shares, axes = np.linalg.eigh(slopes.T @ fit.mode.information @ slopes)
+    root, slopes = root @ axes, slopes @ axes / np.sqrt(np.maximum(shares, 1))
+
+    tables = fit.model.tables
+    weighting = sparse.csr_array(
+        (
+            sample.weights[tables.members] * tables.weight_scale,
+            (tables.members, tables.member_units),
+        ),
+        shape=(len(sample.weights), len(tables.unit_patterns)),
+    )
+    scores = fit.mode.curvature.scores(fit.model, slopes)
+    sampling = multipliers.errors(multipliers.through(weighting, scores))
+    # A step along the gradient, not towards the centre, keeps what is not normal in the draws.
+    removed = np.clip(gradients @ root, -_STEEPEST, _STEEPEST) * (
+        1 - np.sqrt(1 - np.clip(shares, 0, 1))
+    )
+    shifted = y + (removed + sampling) @ root.T
+    if coordinates is None:
+        return shifted
+    # The posterior is far from normal, or no chain would have run. A straight step can then end
+    # where the likelihood is very low. Such a draw stays where the chain had it.
+    theta = coordinates.to_theta(shifted)
+    logs = np.nan_to_num(fit.model.likelihood(sample.weights).values(theta), nan=-1e300)
+    decile, median = np.quantile(logs, [0.1, 0.5])
+    is_unlikely = logs < median - _UNLIKELY * (median - decile)
+    theta[is_unlikely] = coordinates.to_theta(y[is_unlikely])
+    return theta
+
+
+def covariate_tilts(sample: Sample, multipliers: Multipliers) -> Floats:
+    """(draws, 1 + effects): a pattern's share changes by the factor 1 + tilt @ its basis."""
+    shares, n = sample.population.shares, len(sample.weights)
+    mean = shares @ sample.basis
+    centred = sample.basis - mean
+    weights = sample.weights * sample.divisors
+    weighting = sparse.csr_array((weights / weights.sum(), (np.arange(n), sample.patterns)))
+    values, axes = np.linalg.eigh((centred.T * shares) @ centred)
+    kept = values > _LEAST_SPREAD
+    tilts = multipliers.errors(
+        multipliers.through(weighting, centred) @ (axes[:, kept] / values[kept]) @ axes[:, kept].T
+    )
+    tilts[:, 0] -= tilts @ mean
+    return tilts
+
+
+def _covariance_root(deviations: Floats, gradients: Floats) -> Floats:
+    """Of the inverse mean curvature, by the regression of the draws on their gradients."""
+    ridge = _METRIC_DRAWS * np.eye(deviations.shape[1])
+    inverse = np.linalg.solve(gradients.T @ gradients + ridge, ridge - gradients.T @ deviations)
+    values, axes = np.linalg.eigh((inverse + inverse.T) / 2)
+    return axes * np.sqrt(np.maximum(values, _LEAST_VARIANCE))

@@ -1,0 +1,104 @@
+"""Builds one feature's model from its cells, in the form that the kernels take."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._data.weighting import kish_scaled, weighted_quantile
+from ..._settings import Settings
+from ..._typing import Floats
+from ..kernels import kernels
+from ..model import splines
+from ..model.cells import Cells
+from ..model.form import Form, Law, Predictor
+from ..model.terms import FirstLook, PriorInputs
+from .first_look import read_feature
+from .grid import count_bins, find_ceiling, find_reach, make_grid
+from .priors import LinearPrior, make_predictors, make_prior
+from .sample import Sample
+from .tables import Tables, make_tables, typical_count
+
+
+class Request(NamedTuple):
+    """What the user asked of one feature."""
+
+    feature: int
+    law: Law
+    bounds: Floats  # (2,), NaN for a default
+    ratio: float  # NaN unless it is borrowed
+
+
+@dataclass(frozen=True, eq=False)
+class MarginModel:
+    form: Form
+    look: FirstLook
+    cells: Cells
+    tables: Tables
+    prior: LinearPrior
+    # By term, and "constraint": a standard normal observation that holds a borrowed ratio.
+    predictors: dict[str, Predictor]
+
+    def likelihood(self, weights: Floats) -> "kernels.MarginLikelihood":
+        """For (n,) weights of the subjects. Each thread needs one of its own."""
+        form, tables = self.form, self.tables
+        predictors = kernels.Predictors(self.predictors, len(self.prior.start))
+        return kernels.MarginLikelihood(
+            predictors,
+            form.density.kernel(predictors, tables.grid.u, tables.grid.log_widths),
+            form.errors.kernel(predictors, tables),
+            form.eating.kernel(predictors, tables) if form.eating else None,
+            tables,
+            tables.unit_weights(weights),
+        )
+
+
+def build_model(sample: Sample, request: Request, settings: Settings) -> MarginModel:
+    feature, law, bounds, ratio = request
+    law, scale, cells, look = read_feature(sample, feature, law, ratio)
+    label, n_cells = sample.data.labels[feature], splines.density_cells(settings)
+    reach, support = find_reach(sample, label, law, scale, cells, look, bounds)
+    n_replicates = typical_count(cells.owners[cells.eaten], sample.weights)
+    grid = make_grid(law, look, reach, n_cells, n_replicates)
+    floor = np.column_stack([grid.u, grid.least_noise])
+    if law.errors.has_known_sds:
+        floor = np.array([[0, weighted_quantile(cells.sds, 0.5, sample.weights[cells.owners])]])
+    form = Form(
+        scale=scale,
+        warp=look.warp,
+        reach=reach,
+        bounds=support,
+        floor=floor,
+        ceiling=find_ceiling(cells, look, reach),
+        n_cells=n_cells,
+        n_noise_cells=settings.n_knots - 1,
+        n_layers=law.errors.count_layers(n_replicates),
+        n_bins=count_bins(law, look, reach),
+        days=sample.days,
+        n_effects=sample.basis.shape[1] - 1,
+        most_never=1.0,
+        law=law,
+    )
+    weights = kish_scaled(
+        sample.weights * (np.bincount(cells.owners, minlength=len(sample.weights)) > 0)
+    )
+    mean_basis = sample.population.shares @ sample.basis
+    prior = make_prior(
+        form,
+        PriorInputs(
+            look,
+            settings,
+            cells,
+            weights,
+            sample.patterns,
+            sample.effects,
+            sample.basis,
+            mean_basis,
+        ),
+    )
+    predictors = make_predictors(form, prior, grid.u, sample.basis) | {
+        "constraint": Predictor.zero(1)
+    }
+    return MarginModel(
+        form, look, cells, make_tables(sample, form, cells, look, grid), prior, predictors
+    )

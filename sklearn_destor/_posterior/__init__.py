@@ -1,1 +1,0 @@
-"""Posterior draws, and the answers computed from them."""

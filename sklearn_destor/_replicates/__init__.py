@@ -1,1 +1,0 @@
-"""User input, read into one packed form, checked and summarised without a model."""
