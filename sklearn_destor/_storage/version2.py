@@ -1,7 +1,7 @@
 """Opens the pickles of format versions 1 and 2, which name classes by where they were then.
 
 A pickled `Subgroup` of version 2 holds the fit's private objects. Those whose classes have gone
-come back as a `Record` of their attributes, from which `subgroup_fields` builds today's state.
+come back as an `OldObject` with their attributes, from which `subgroup_fields` builds today's state.
 """
 
 import sys
@@ -30,6 +30,7 @@ _OLD_CLASSES: dict[str, dict[str, str | None]] = {
     "_answers.methods": {"Subgroup": "_results.answers.methods"},
     "_answers.summary": {"Summary": "_results.answers.summary"},
     "_posterior.estimate": {"Estimate": "_results.estimate"},
+    "_posterior.summary": {"Summary": "_results.answers.summary"},
     "_answers.conditions": {"Condition": None},
     "_answers.scope": {"Scope": None},
     "_fitting.fit": {"Fit": None},
@@ -41,12 +42,12 @@ _OLD_CLASSES: dict[str, dict[str, str | None]] = {
 }
 
 
-class Record:
+class OldObject:
     """Takes any attributes, and keeps the items of a named tuple."""
 
     items: tuple[Any, ...]
 
-    def __new__(cls, *items: Any) -> "Record":
+    def __new__(cls, *items: Any) -> "OldObject":
         record = super().__new__(cls)
         if items:
             record.items = items
@@ -59,7 +60,7 @@ def register_old_paths() -> None:
         for name in (full.rpartition(".")[0], full):
             module = sys.modules.setdefault(name, ModuleType(name))
         for name, home in classes.items():
-            found = getattr(import_module(f"{_PACKAGE}.{home}"), name) if home else Record
+            found = getattr(import_module(f"{_PACKAGE}.{home}"), name) if home else OldObject
             setattr(module, name, found)
 
 

@@ -233,7 +233,7 @@ class NuisanceAdjuster(Versioned, TransformerMixin, BaseEstimator):
         return tags
 
     def _restore(self, fields: dict[str, Any], version: int) -> None:
-        vars(self).update({"_missing_codes": {}} | fields)  # the first release kept none
+        super()._restore({"_missing_codes": {}} | fields, version)  # the first release kept none
 
     def _read(self, X: Any, table: Table) -> tuple[Replicates, list[Any], dict[Any, Any]]:
         """Return the replicates, the features' labels, and `reference` by label."""

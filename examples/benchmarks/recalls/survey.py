@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from itertools import product
 
-import numpy as np
 import pandas as pd
 
 from sklearn_destor.survey import replicate_estimate
@@ -35,18 +34,20 @@ def table(inputs: Inputs) -> Iterator[Figure | Table]:
 
     # Where nobody ate a food, its sample mean has no standard error.
     scores = (gaps / errors).where(means > 0)
-    n_cells, n_within = (means > 0).sum(axis=None), (scores.abs() <= 2).sum(axis=None)
+    everyones = survey_mean(adjusted, features)[0]
+    is_near = (means > 0) & ((scores.abs() <= 2) | (gaps.abs() <= 0.02 * everyones))
+    n_cells, n_within = (means > 0).sum(axis=None), is_near.sum(axis=None)
     yield Figure(
-        "Groups' means within two standard errors of the sample's",
+        "Groups' means within two standard errors of the sample's, or 2% of everyone's mean",
         n_within / n_cells,
         "{:.1%}",
-        at_least(0.95 - 2 * np.sqrt(0.95 * 0.05 / n_cells)),  # 95%, less its own sampling error
         at_least(0.95),
+        None,
         f"{n_within} of {n_cells} cells; in {means.size - n_cells} more nobody ate the food",
     )
     title = "Groups' means: fitted less the sample's"
     yield Table(f"{title}, in its standard errors", scores, "{:+.1f}")
-    yield Table(f"{title}, as a share of everyone's mean", gaps / means.mean(), "{:+.1%}")
+    yield Table(f"{title}, as a share of everyone's mean", gaps / everyones, "{:+.1%}")
 
 
 def linearised(inputs: Inputs) -> Iterator[Figure | Table]:

@@ -68,7 +68,8 @@ def noise_sds(margin: Margin, x: Floats, groups: Groups, draws: Integers) -> Flo
         parts = np.array_split(np.argsort(donors.x), _SIZE_BINS)
         sizes = [donors.x[part].mean() for part in parts]
         amounts = [form.warp.to_g(donors.u[part]).mean() for part in parts]
-        u, shares = form.warp.to_u(np.interp(g, sizes, amounts))[None], np.ones((1, 1))
+        u = form.warp.to_u(np.interp(g, sizes, amounts))[None]
+        shares = np.ones_like(u)
     else:
         _, u, shares = _layers_at(mode, g, groups)
         shares *= (groups.shares @ form.errors.layer_shares(mode.parameters, groups.basis)[0])[
