@@ -1,7 +1,7 @@
 """Opens the pickles of format versions 1 and 2, which name classes by where they were then.
 
 A pickled `Subgroup` of version 2 holds the fit's private objects. Those whose classes have gone
-come back as an `OldObject` with their attributes, from which `subgroup_fields` builds today's state.
+come back as an `OldObject` with their attributes, from which today's state is built.
 """
 
 import sys

@@ -49,21 +49,35 @@ def fit_mode(
     checkpoint: Callable[[int], None],
     most_rounds: int = MOST_ROUNDS,
 ) -> ModeFit:
+    def climbed(model: MarginModel) -> ModeFit:
+        for _ in range(1 if np.isnan(request.ratio) else _RATIO_ROUNDS):
+            if not np.isnan(request.ratio):
+                model = _holding_ratio(sample, model, request.ratio)
+            mode = find_mode(model, sample.weights, checkpoint, most_rounds)
+            prior = replace(model.prior, start=mode.theta, other_start=mode.theta)
+            model = replace(model, prior=prior)
+        return ModeFit(model, mode)
+
     model = build_model(sample, request, settings)
-    for _ in range(1 if np.isnan(request.ratio) else _RATIO_ROUNDS):
-        if not np.isnan(request.ratio):
-            model = _holding_ratio(sample, model, request.ratio)
-        mode = find_mode(model, sample.weights, checkpoint, most_rounds)
-        model = replace(model, prior=replace(model.prior, start=mode.theta, other_start=mode.theta))
-    if most_rounds == MOST_ROUNDS and (plain := _without_rare_days(sample, model)):
-        return ModeFit(plain, find_mode(plain, sample.weights, checkpoint))
-    return ModeFit(model, mode)
+    if not np.isnan(request.ratio) and not model.form.density.is_nearly_normal:
+        # Chains would roam far along their log odds, where the ratio's tangent no longer holds.
+        return climbed(_without_rare_days(sample, model) or model)
+    fit = climbed(model)
+    if most_rounds == MOST_ROUNDS and (plain := _without_rare_days(sample, fit.model)):
+        logs = [
+            one.likelihood(sample.weights).values(fit.mode.theta[None])
+            for one in (fit.model, plain)
+        ]
+        if logs[0] - logs[1] < _SHOWN:
+            return climbed(plain)
+    return fit
 
 
 def _without_rare_days(sample: Sample, model: MarginModel) -> MarginModel | None:
-    """The model without feasts or wild replicates, if the data show none at `prior.start`.
+    """The model without feasts or wild replicates, or None if it has none.
 
-    Their prior alone would put a few into every simulation, and raise the lowest true values.
+    Where the data show none, their prior alone would put a few into every simulation, and raise
+    the lowest true values.
     """
     name, prior = model.form.errors.rare_days, model.prior
     if name is None or not prior.matrix[:, prior.places[name]].any():
@@ -72,11 +86,7 @@ def _without_rare_days(sample: Sample, model: MarginModel) -> MarginModel | None
     offset[rows.start], matrix[rows] = NEVER, 0
     prior = replace(prior, offset=offset, matrix=matrix)
     predictors = make_predictors(model.form, prior, model.tables.grid.u, sample.basis)
-    plain = replace(model, prior=prior, predictors=model.predictors | predictors)
-    with_them, without = (
-        one.likelihood(sample.weights).values(prior.start[None])[0] for one in (model, plain)
-    )
-    return plain if with_them - without < _SHOWN else None
+    return replace(model, prior=prior, predictors=model.predictors | predictors)
 
 
 def _holding_ratio(sample: Sample, model: MarginModel, ratio: float) -> MarginModel:

@@ -41,7 +41,7 @@ def read_sample(data: Replicates, references: Mapping[Any, Any]) -> Sample:
         mantissa, exponent = np.frexp(data.weights / data.weights.max())
         weights = np.ldexp(np.round(np.ldexp(mantissa, _WEIGHT_BITS)), exponent - _WEIGHT_BITS)
     days = find_days(data, references)
-    covariates = find_covariates(data.subject_traits, weights)
+    covariates = find_covariates(data.subject_traits, 1.0 * carries_weight(weights))
     population, patterns = find_population(covariates, data, weights)
     basis = covariates.basis(population.traits, len(population.shares))
     divisors = _expected_weights(weights, basis, patterns)

@@ -14,12 +14,10 @@ from .feature import ModeFit, fit_mode
 from .likelihood import Request
 from .sample import Sample
 
-# In log-likelihood for each subject. With two days of real recalls the free shape gains up to
-# 0.013, even where its tails are worse. On the densities of Roy and Sarkar it gains 0.024 or more.
-_MATERIAL_GAIN = 0.015
-# Where noise makes less than this share of the variance of a subject's mean, the data show the
-# density itself, and a gain that is smaller in proportion is enough.
-_NOISY = 0.3
+# The gain in log-likelihood for each subject, over the noise's share of the variance of a subject's
+# mean: the less noise there is, the more the data show of the density itself. On two days of real
+# records the free shape gains up to about this, even where its tails are worse.
+_MATERIAL_GAIN = 0.05
 _CLEAR = 2.0  # standard errors
 
 
@@ -43,7 +41,7 @@ def choose_law(
     is_open = np.array([fit.model.cells.is_open for fit in fits])
     is_fair = np.bincount(cells.owners, is_open.any(axis=0) & ~is_open.all(axis=0), n) == 0
     scores = [is_fair * held_out_scores(sample, fit) for fit in fits]
-    material = _MATERIAL_GAIN * min(fits[0].model.look.noise_share / _NOISY, 1)
+    material = _MATERIAL_GAIN * fits[0].model.look.noise_share
 
     def beats(one: int, other: int, share: float = 1.0) -> bool:
         gains = scores[one] - scores[other]

@@ -68,7 +68,7 @@ def _narrowed(points: Floats, weights: Floats) -> Quadrature:
 
 
 class Eating:
-    lattice: ClassVar[Lattice] = Lattice(48, _narrowed(*even_points(_EFFECT_REACH, 13)), 3e-7)
+    lattice: ClassVar[Lattice] = Lattice(48, _narrowed(*even_points(_EFFECT_REACH, 19)), 3e-7)
 
     def __init__(self, frame: Frame) -> None:
         self.frame = frame
