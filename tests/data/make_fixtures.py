@@ -76,12 +76,22 @@ def very_noisy():
     return table.assign(zinc=table["zinc"] * np.random.RandomState(2).lognormal(-2, 2, len(table)))
 
 
+def many_days():
+    """Six days show each person's variability. Iron has a heap, and zinc comes from a food."""
+    table, rng = recalls(), np.random.RandomState(3)
+    table = table.loc[table.index.repeat(2)].reset_index(drop=True)
+    table[["iron", "fibre", "zinc"]] *= rng.lognormal(0, 0.2, (len(table), 3))
+    iron = table["iron"].mask(table["iron"].between(9, 11), 10.0)
+    return table.assign(iron=iron, zinc=table["zinc"] * (rng.rand(len(table)) < 0.7))
+
+
 # By name: the estimator's parameters, and its data.
 VARIANTS = {
     "joint": ({"error_model": "rotation"}, recalls),
     "margins": ({"error_model": "auto", **SURVEY_ROLES}, survey),
     "known": ({"error_model": "additive", "error_columns": {"iron": "iron_sd"}}, with_known_errors),
-    "logarithmic": ({"error_model": "multiplicative"}, very_noisy),
+    "logarithmic": ({"error_model": "multiplicative", "shape": "free"}, very_noisy),
+    "free": ({"error_model": "multiplicative", "shape": "free"}, many_days),
 }
 
 

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 
 from sklearn_destor import DensityDeconvolver
+from sklearn_destor._data.weighting import kish_scaled
 from sklearn_destor._estimator.deconvolver import fitted_view
-from sklearn_destor._margins.fit.sample import kish_scaled
 from sklearn_destor._margins.fit.selection import held_out_scores
 from sklearn_destor._margins.model.form import LAWS, OTHER_LAWS
 

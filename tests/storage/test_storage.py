@@ -5,6 +5,7 @@ import json
 import os
 import pickle
 import stat
+import subprocess
 import sys
 from functools import cache
 from itertools import product
@@ -332,6 +333,25 @@ def test_pickled_results_give_their_old_answers(version):
         assert "sex: female; age: 20 to 50" in repr(results["subgroup"])
         assert "10th percentile" in str(results["estimate"])
         assert "Subgroup of" in results["summary"]
+
+
+def test_old_results_open_in_a_process_that_has_not_imported_the_package():
+    code = "import gzip, pickle, sys; print(pickle.load(gzip.open(sys.argv[1]))['subgroup'])"
+    path = FOLDER / "v2" / "results" / "results.pickle.gz"
+    output = subprocess.check_output([sys.executable, "-c", code, path], text=True)
+    assert "sex: female" in output
+
+
+def test_a_result_of_a_newer_release_is_refused():
+    estimate = fitted("none").quantile(0.5)
+    with pytest.raises(ValueError, match="Upgrade sklearn_destor"):
+        estimate.__setstate__(estimate.__getstate__() | {"format_version": FORMAT_VERSION + 1})
+
+
+def test_earlier_models_keep_the_free_shape_and_the_third_version_has_both():
+    old, new = (load_stored(FOLDER / version / "margins.npz") for version in ("v2", "v3"))
+    assert (old.shape, set(old.feature_shapes_)) == ("free", {"free"})
+    assert list(new.feature_shapes_) == ["anchored", "free", "anchored"]
 
 
 @pytest.mark.parametrize("name", ["auto.pickle", "additive.npz"])

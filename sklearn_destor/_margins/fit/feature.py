@@ -49,28 +49,28 @@ def fit_mode(
     checkpoint: Callable[[int], None],
     most_rounds: int = MOST_ROUNDS,
 ) -> ModeFit:
-    def climbed(model: MarginModel) -> ModeFit:
-        for _ in range(1 if np.isnan(request.ratio) else _RATIO_ROUNDS):
-            if not np.isnan(request.ratio):
-                model = _holding_ratio(sample, model, request.ratio)
-            mode = find_mode(model, sample.weights, checkpoint, most_rounds)
-            prior = replace(model.prior, start=mode.theta, other_start=mode.theta)
-            model = replace(model, prior=prior)
-        return ModeFit(model, mode)
-
     model = build_model(sample, request, settings)
-    if not np.isnan(request.ratio) and not model.form.density.is_nearly_normal:
-        # Chains would roam far along their log odds, where the ratio's tangent no longer holds.
-        return climbed(_without_rare_days(sample, model) or model)
+
+    def climbed(model: MarginModel) -> ModeFit:
+        mode = find_mode(model, sample.weights, checkpoint, most_rounds)
+        prior = replace(model.prior, start=mode.theta, other_start=mode.theta)
+        return ModeFit(replace(model, prior=prior), mode)
+
+    if not np.isnan(request.ratio):
+        # One day cannot tell rare days from a skewed x, and the ratio is far from linear in their
+        # log odds. So the ordinary days hold all of the noise.
+        model = _without_rare_days(sample, model) or model
+        for _ in range(_RATIO_ROUNDS):
+            fit = climbed(_holding_ratio(sample, model, request.ratio))
+            model = fit.model
+        return fit
     fit = climbed(model)
-    if most_rounds == MOST_ROUNDS and (plain := _without_rare_days(sample, fit.model)):
-        logs = [
-            one.likelihood(sample.weights).values(fit.mode.theta[None])
-            for one in (fit.model, plain)
-        ]
-        if logs[0] - logs[1] < _SHOWN:
-            return climbed(plain)
-    return fit
+    if most_rounds < MOST_ROUNDS or (plain := _without_rare_days(sample, fit.model)) is None:
+        return fit
+    with_them, without = (
+        one.likelihood(sample.weights).values(fit.mode.theta[None]) for one in (fit.model, plain)
+    )
+    return climbed(plain) if with_them - without < _SHOWN else fit
 
 
 def _without_rare_days(sample: Sample, model: MarginModel) -> MarginModel | None:
