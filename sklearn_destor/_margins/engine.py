@@ -112,12 +112,10 @@ def _fit_features(
     )
 
     def finish(at: int) -> _Feature:
-        fit, form = choices[at].fit, choices[at].fit.model.form
+        fit = choices[at].fit
         margin = fit.margin(design_based_draws(sample, fit, results[at], multipliers))
         rng, share = np.random.default_rng(seeds[at]), fit.model.look.noise_share
-        margin = Margin(
-            form, form.pack(form.density.with_doubt(margin.parameters, share, rng)), margin.mode
-        )
+        margin = margin.with_doubt(share, rng)
         return _Feature(fit, margin, results[at], cell_scores(sample, fit), choices[at].scores)
 
     return team.map(finish, range(len(runs)))

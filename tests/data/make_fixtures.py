@@ -66,6 +66,10 @@ def survey():
     )
 
 
+def positive_survey():
+    return survey().assign(fibre=lambda table: table["fibre"].abs())
+
+
 def with_known_errors():
     return recalls().assign(iron_sd=lambda table: 1.5 + table["id"] % 3)
 
@@ -92,6 +96,7 @@ VARIANTS = {
     "known": ({"error_model": "additive", "error_columns": {"iron": "iron_sd"}}, with_known_errors),
     "logarithmic": ({"error_model": "multiplicative", "shape": "free"}, very_noisy),
     "free": ({"error_model": "multiplicative", "shape": "free"}, many_days),
+    "anchored": ({"error_model": "auto", "shape": "anchored", **SURVEY_ROLES}, positive_survey),
 }
 
 

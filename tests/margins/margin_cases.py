@@ -151,13 +151,13 @@ def mode_fit(sample, *request, **options):
 @cache
 def fitted(case, merges_cells=False):
     """The sample and its peak. Unless cells are merged as in a real fit, those that are nearly
-    equal stay apart, and the model keeps its rare days even if the data show none."""
+    equal stay apart. The model keeps its rare days even if the data show none."""
     table, roles = make_table(case, np.random.default_rng(0))
     sample = sample_of(table, **roles)
     with pytest.MonkeyPatch.context() as patch:
         if not merges_cells:
             patch.setattr(tables, "_ROWS_PER_SD", 1e5)
-            patch.setattr(feature, "_SHOWN", -np.inf)
+        patch.setattr(feature, "_SHOWN", -np.inf)
         return sample, mode_fit(sample, case.law, bounds=case.bounds, ratio=case.ratio)
 
 

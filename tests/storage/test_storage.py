@@ -349,9 +349,12 @@ def test_a_result_of_a_newer_release_is_refused():
 
 
 def test_earlier_models_keep_the_free_shape_and_the_third_version_has_both():
-    old, new = (load_stored(FOLDER / version / "margins.npz") for version in ("v2", "v3"))
+    old, new, anchored = (
+        load_stored(FOLDER / f"{name}.npz") for name in ("v2/margins", "v3/margins", "v3/anchored")
+    )
     assert (old.shape, set(old.feature_shapes_)) == ("free", {"free"})
-    assert list(new.feature_shapes_) == ["anchored", "free", "anchored"]
+    assert list(new.feature_shapes_) == ["free", "free", "anchored"]
+    assert set(anchored.feature_shapes_) == {"anchored"}
 
 
 @pytest.mark.parametrize("name", ["auto.pickle", "additive.npz"])

@@ -5,6 +5,7 @@ on the log of the spread. Parameters are (k, size) arrays, and points (k, n); ei
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
@@ -51,6 +52,8 @@ _SKEW, _TAIL = (0.05, 0.03), (0.15, 0.05)
 _DOUBT = np.array([0.12, 0.12, 0.06])
 _MOMENT_POINTS = even_points(5, 21)
 
+Means = Callable[[Arrays, Floats], Floats]  # of x: from parameters and one pattern of covariates
+
 
 class Density(ABC):
     shape: ClassVar[str]  # the value of the estimator's `shape`
@@ -90,7 +93,7 @@ class Density(ABC):
         return u, np.zeros_like(u)
 
     def with_doubt(
-        self, parameters: Arrays, noise_share: float, rng: np.random.Generator
+        self, parameters: Arrays, noise_share: float, means: Means, rng: np.random.Generator
     ) -> Arrays:
         """The draws, with the error of the shape's own assumptions added."""
         return parameters
@@ -194,7 +197,7 @@ class BoxCoxDensity(Density):
         return boxcox(np.exp(g), power), power * g - np.log(self.frame.warp.slope(g))
 
     def with_doubt(
-        self, parameters: Arrays, noise_share: float, rng: np.random.Generator
+        self, parameters: Arrays, noise_share: float, means: Means, rng: np.random.Generator
     ) -> Arrays:
         """Changes the skew and the tails at a fixed variance, and then the variance. The mean of
         x needs no assumption, so the level puts it back."""
@@ -204,25 +207,21 @@ class BoxCoxDensity(Density):
             "skew_between": parameters["skew_between"] + skew,
             "tail_between": parameters["tail_between"] + tail,
         }
-        power, level = parameters["power"], parameters["level"][:, :1]
         old, new = (
             np.exp(parameters["log_spread"][:, :1]) * _z_points(one)
             for one in (parameters, changed)
         )
         stretch = np.exp(log_sd) * _sd(old) / _sd(new)
-        wanted, shift = self._mean_day(level + old, power), _mean(old - stretch * new)
-        for _ in range(2):  # Newton steps, in which the mean acts as one day would
-            mean = self._mean_day(level + shift + stretch * new, power)
-            shift += boxcox(wanted, power) - boxcox(mean, power)
-        constant = np.eye(1, 1 + self.frame.n_effects)
-        changed["level"] = parameters["level"] + shift * constant
+        constant, power = np.eye(1, 1 + self.frame.n_effects), parameters["power"]
         changed["log_spread"] = parameters["log_spread"] + np.log(stretch) * constant
-        return changed
-
-    def _mean_day(self, positions: Floats, power: Floats) -> Floats:
-        """The mean of the median days of people at these (k, points) positions: (k, 1)."""
+        changed["level"] = parameters["level"] + _mean(old - stretch * new) * constant
         ends = boxcox(np.exp(self.frame.warp.to_g(self.frame.reach)), power)
-        return _mean(inv_boxcox(np.clip(positions, ends[:, :1], ends[:, 1:]), power))
+        positions = np.clip(parameters["level"][:, :1] + old, ends[:, :1], ends[:, 1:])
+        day, wanted = _mean(inv_boxcox(positions, power)), means(parameters, constant)
+        for _ in range(2):  # Newton steps, in which the mean moves as a person's median day would
+            ratio = (wanted / means(changed, constant))[:, None]
+            changed["level"] += (boxcox(day * ratio, power) - boxcox(day, power)) * constant
+        return changed
 
     def _typical(self, inputs: PriorInputs) -> tuple[float, float]:
         """The g of the typical subject's typical day, and the change in g over one unit of u."""
@@ -247,7 +246,7 @@ class BoxCoxDensity(Density):
 
 class BoxCoxPortionDensity(BoxCoxDensity):
     def with_doubt(
-        self, parameters: Arrays, noise_share: float, rng: np.random.Generator
+        self, parameters: Arrays, noise_share: float, means: Means, rng: np.random.Generator
     ) -> Arrays:
         """A food's doubt lies in how often people eat it, which its priors leave open."""
         return parameters

@@ -45,6 +45,16 @@ class Margin:
     def at_mode(self) -> "Margin":
         return Margin(self.form, self.mode[None], self.mode)
 
+    def with_doubt(self, noise_share: float, rng: np.random.Generator) -> "Margin":
+        """With the error of the shape's own assumptions added to the draws."""
+        form = self.form
+
+        def means(parameters: Arrays, basis: Floats) -> Floats:
+            return Margin(form, form.pack(parameters), self.mode).each(basis).means_and_sds()[0]
+
+        parameters = form.density.with_doubt(self.parameters, noise_share, means, rng)
+        return Margin(form, form.pack(parameters), self.mode)
+
     def effects(self, basis: Floats) -> Floats:
         """How the patterns differ at the mode, in about SDs of x: (patterns, k)."""
         mode = self.form.unpack(self.mode)
