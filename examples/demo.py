@@ -34,8 +34,10 @@ print(f"Converged: {'yes' if model.diagnostics_.converged else 'no'}")
 print(f"Model check: {'passed' if model.model_check_.passed else 'failed'}")
 
 first_day = recalls.query("day == 1")
-for nutrient, error_model in zip(NUTRIENTS, model.feature_error_models_, strict=True):
-    print(f"\n{nutrient}, with {error_model} errors")
+for nutrient, shape, error_model in zip(
+    NUTRIENTS, model.feature_shapes_, model.feature_error_models_, strict=True
+):
+    print(f"\n{nutrient}, with the {shape} shape and {error_model} errors")
     print(f"{'':<18}{'percentile':>10}{'one day':>9}{'usual':>8}   95% interval")
     for sex, ages in GROUPS:
         usual = model.given({"sex": sex, "age": ages}).quantile(TAILS, nutrient)

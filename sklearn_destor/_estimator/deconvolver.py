@@ -52,8 +52,9 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
     Parameters
     ----------
     error_model : {"rotation", "additive", "multiplicative", "auto", "none"}, default="rotation"
-        How a replicate scatters around x. "auto" picks the best held-out score, for each feature
-        on the margins engine, and is the one to use on real data. "none" takes every row as exact.
+        How a replicate scatters around x. "auto" is the one to use on real data. It gives each
+        positive feature multiplicative errors, unless another model predicts materially better.
+        "none" takes every row as exact.
     inference : {"auto", "margins", "joint"}, default="auto"
         The engine. "margins" fits each of up to 200 features alone and then the copula; "joint"
         samples up to 20 together. "auto" takes margins for additive and multiplicative errors.
@@ -102,9 +103,9 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
     error_columns : dict, default=None
         `{feature: column}`, for columns of known error SDs.
     variance_ratio : float, array-like of shape (n_features,) or dict, default=None
-        Within-subject over between-subject variance, from another survey. It is on the error
-        model's scale, so of the logs for multiplicative errors. NaN leaves a feature without.
-        Intervals take it as known to about 10%.
+        Within-subject over between-subject variance, from another survey. It is on the model's
+        scale: Box-Cox for the anchored shape, and else the logs for multiplicative errors. NaN
+        leaves a feature without. Intervals take it as known to about 10%.
     covariate_columns : list of str or int, default=None
         Traits of a subject. Numbers get a smooth curve; text, categories, booleans and
         two-valued columns get levels.
@@ -150,7 +151,8 @@ class DensityDeconvolver(AnswersMixin, OneToOneFeatureMixin, TransformerMixin, B
     error_model_scores_ : Bunch or None
         For "auto", the candidates, best first: arrays `error_model`, `score`, `difference`
         from the best, and `difference_se`. On the margins engine the scores are summed over the
-        features that had a choice, and each of those took its own best.
+        features that had a choice. A small gain changes no feature's model, so the first
+        candidate need not be the one that was fitted.
     correlation_ : ndarray of shape (n_features, n_features)
         Posterior mean of the copula's correlation matrix: of what the covariates leave, if any.
     bounds_ : ndarray of shape (2, n_features)
