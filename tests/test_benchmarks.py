@@ -1,4 +1,4 @@
-"""The programs of `make bench` and `make recalls`. Nothing here asserts a time."""
+"""The programs of `make bench`, `make recalls` and `make days`. Nothing here asserts a time."""
 
 import sys
 import warnings
@@ -18,6 +18,8 @@ from examples.benchmarks.common.figures import Figure, at_least, at_most
 from examples.benchmarks.common.inputs import FOODS, NUTRIENTS, fay_weights
 from examples.benchmarks.common.machine import in_fresh_process
 from examples.benchmarks.common.runner import main
+from examples.benchmarks.days import records
+from examples.benchmarks.days.__main__ import CASES as DAYS
 from examples.benchmarks.recalls import gaps, model_free
 from examples.benchmarks.recalls.__main__ import CASES as RECALLS
 from examples.benchmarks.speed.__main__ import CASES as SPEED
@@ -144,11 +146,23 @@ def test_day_effects_are_scaled_to_the_reference_days():
     assert_allclose(adjusted["alcohol_g"], usual * (4 + 3 * 1.7) / 7)
 
 
+def write_many_days(folder, n_subjects=4000, n_days=7):
+    rng = np.random.default_rng(0)
+    for file, daily in records.DAILY.items():
+        foods = records.FOODS.get(file, [])
+        x = rng.gamma(9, 1, (n_subjects, len(daily + foods))).repeat(n_days, axis=0)
+        table = pd.DataFrame(x * rng.gamma(6, 1 / 6, x.shape), columns=daily + foods)
+        table[foods] *= rng.integers(2, size=(len(table), len(foods)))
+        table.assign(subject=np.arange(n_subjects).repeat(n_days)).to_csv(folder / f"{file}.csv")
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("cases", [SPEED, RECALLS], ids=["speed", "recalls"])
+@pytest.mark.parametrize("cases", [SPEED, RECALLS, DAYS], ids=["speed", "recalls", "days"])
 def test_every_case_runs(run, tmp_path, cases):
     simulate(5000).to_csv(tmp_path / "recalls.csv", index=False)
-    status, report = run(cases, "--small", "--nhanes-csv", str(tmp_path / "recalls.csv"))
+    write_many_days(tmp_path)
+    files = "--nhanes-csv", str(tmp_path / "recalls.csv"), "--many-days", str(tmp_path)
+    status, report = run(cases, "--small", *files)
     assert status == 0
     assert "| nan" not in report
     for name in cases:

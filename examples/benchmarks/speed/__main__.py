@@ -3,9 +3,13 @@
 import sys
 
 from ..common.runner import main
-from . import nhanes, peers, simulated
+from . import nhanes, peers, simulated, survey
 
 CASES = {
+    "survey": survey.survey,
+    "long-chains": survey.long_chains,
+    "growth": survey.growth,
+    "box-cox": peers.box_cox,
     "joint": nhanes.joint,
     "mixed-model": peers.mixed_model,
     "twelve": nhanes.twelve,

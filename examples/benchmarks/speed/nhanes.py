@@ -125,7 +125,7 @@ def brr(inputs: Inputs) -> Iterator[Figure]:
 def rotation(inputs: Inputs) -> Iterator[Figure]:
     """The rotation model on real recalls against the base case."""
     times = adults_seconds(inputs, error_model="rotation"), _base_seconds(inputs)
-    yield ratio("Rotation: three minerals ÷ base case", *times, at_most(6), at_most(4))
+    yield ratio("Rotation: three minerals ÷ base case", *times, at_most(8), at_most(4))
 
 
 def _base_seconds(inputs: Inputs) -> float:

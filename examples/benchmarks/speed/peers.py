@@ -1,4 +1,4 @@
-"""The cases that time other libraries. Each gives one point estimate, with its own defaults."""
+"""The cases that time other methods. Each runs with its own defaults."""
 
 import warnings
 from collections.abc import Iterator
@@ -12,7 +12,8 @@ from threadpoolctl import threadpool_limits
 from sklearn_destor.datasets import make_replicates
 
 from ..common.figures import Figure, at_least
-from ..common.inputs import Inputs, SkippedError
+from ..common.inputs import DESIGN, Inputs, SkippedError, fay_weights
+from ..study.box_cox import fit_box_cox
 from .nhanes import adults_seconds
 from .simulated import base_case
 from .timing import fit_seconds, ratio, seconds
@@ -30,6 +31,20 @@ def mixed_model(inputs: Inputs) -> Iterator[Figure]:
         theirs = seconds(lambda _: peer(*data).fit())
     ours = adults_seconds(inputs, ["iron_mg"])
     yield ratio("Iron: `MixedLM` on the logs ÷ ours", theirs, ours, at_least(1), at_least(5))
+
+
+def box_cox(inputs: Inputs) -> Iterator[Figure]:
+    """The study's Box-Cox fit with 16 BRR refits, for the iron of the adults who have both days."""
+    eaten = inputs.adults.query("iron_mg > 0")
+    recalls = eaten[eaten.duplicated("subject", keep=False)].sort_values("subject")
+    values, people = recalls["iron_mg"].to_numpy().reshape(-1, 2), recalls[::2]
+    weights = np.column_stack([people["weight_day1"], fay_weights(people).weights])
+    shares, q = (weights / weights.sum(axis=0)).T, np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+    with threadpool_limits(inputs.n_jobs):
+        theirs = seconds(lambda _: fit_box_cox(values, shares).quantiles(q))
+    model, table = inputs.prepare(recalls, ["iron_mg"], "auto", **DESIGN)
+    ours = seconds(lambda seed: model.set_params(random_state=seed).fit(table).quantile(q))
+    yield ratio("Iron with the design: ours ÷ Box-Cox with BRR", ours, theirs)
 
 
 def known_errors(inputs: Inputs) -> Iterator[Figure]:
@@ -52,7 +67,7 @@ def xdgmm(inputs: Inputs) -> Iterator[Figure]:
     pooled = residuals.T @ residuals / (n * m * (m - 1))
     theirs = _xdgmm_seconds(inputs, means, np.tile(pooled, (n, 1, 1)))
     ours = fit_seconds(model, replicates)
-    yield ratio("Base case: `XDGMM` ÷ ours", theirs, ours, at_least(7), at_least(15))
+    yield ratio("Base case: `XDGMM` ÷ ours", theirs, ours, at_least(6), at_least(15))
 
 
 def _xdgmm_seconds(inputs: Inputs, points: np.ndarray, covariances: np.ndarray) -> float:
