@@ -62,7 +62,7 @@ def long_chains(inputs: Inputs) -> Iterator[Figure | Table]:
 
 
 def growth(inputs: Inputs) -> Iterator[Figure]:
-    """One nutrient with the survey's roles, on ten copies of the survey against one."""
+    """A simulated nutrient with the survey's roles, on ten copies of the survey against one."""
     large, small = (in_fresh_process(_fit_copies, inputs, copies) for copies in (_COPIES, 1))
     yield ratio("Ten times the subjects: time", large[0], small[0], at_most(_COPIES))
     detail = f"{large[1]:.0f} MB ÷ {small[1]:.0f} MB"
@@ -71,8 +71,10 @@ def growth(inputs: Inputs) -> Iterator[Figure]:
 
 
 def _fit_copies(inputs: Inputs, copies: int) -> tuple[float, float]:
-    """Each copy of a recall gets a little noise, so that no two subjects are the same."""
+    """The copies share the survey's ages, sexes and design, but each has intakes of its own."""
     one, rng = inputs.everyone, np.random.default_rng(0)
     recalls = pd.concat(one.assign(subject=one["subject"] * copies + at) for at in range(copies))
-    recalls["iron_mg"] *= rng.lognormal(0, 0.05, len(recalls))
+    owners, ids = recalls["subject"].factorize()
+    usual = rng.gamma(9, 1, len(ids))[owners] * np.log(3 + recalls["age"]) / recalls["sex"] ** 0.3
+    recalls["iron_mg"] = usual * rng.gamma(6, 1 / 6, len(recalls))
     return fit_seconds(*inputs.prepare(recalls, ["iron_mg"], "auto", **_ROLES)), peak_megabytes()
