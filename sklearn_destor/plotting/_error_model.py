@@ -7,6 +7,7 @@ from scipy.special import ndtr
 from sklearn.utils import Bunch
 
 from .._data.container import Replicates
+from .._data.weighting import effective_size
 from .._estimator.deconvolver import DensityDeconvolver
 from .._random import RandomStateLike
 from .._results.estimate import estimate_from
@@ -252,7 +253,7 @@ def _bin_marks(means: Floats, weights: Floats) -> Floats:
     """Edges at even places, and each bin's median between them."""
     if not len(means):
         return means
-    size = weights.sum() ** 2 / (weights @ weights)
+    size = effective_size(weights)
     n_bins = int(np.clip(size / _SUBJECTS_PER_BIN + 1e-9, 1, _MOST_BINS))
     return weighted_quantiles(means, np.linspace(0.01, 0.99, 2 * n_bins + 1), weights)
 

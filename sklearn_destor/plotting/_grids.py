@@ -5,6 +5,7 @@ from scipy.interpolate import pchip_interpolate
 from scipy.special import ndtr
 from sklearn.utils import Bunch
 
+from .._data.weighting import effective_size
 from .._results.estimate import estimate_from
 from .._results.interface import Posterior
 from .._typing import Floats, Integers
@@ -55,7 +56,7 @@ def histogram(values: Floats, weights: Floats, limits: Floats) -> Bunch:
     """`weights` are shares of everyone, so values that are not in view take theirs away."""
     spread = np.ptp(weighted_quantiles(values, [0.25, 0.75], weights))
     # Freedman and Diaconis's width, for the effective sample size.
-    span, size = np.ptp(limits), weights.sum() ** 2 / (weights @ weights)
+    span, size = np.ptp(limits), effective_size(weights)
     width = np.clip(2 * spread / size ** (1 / 3), span / 60, span / 8)
     start = max(limits[0], values.min())
     gaps = np.diff(np.sort(values))
