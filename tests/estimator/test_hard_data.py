@@ -180,7 +180,7 @@ def test_one_subject_has_identical_rounded_replicates(case):
 
 @pytest.mark.slow
 def test_auto_is_not_lured_by_ties():
-    x, w = simulate(n=200)
+    x, w = simulate()
     model = fit(Case("auto"), np.round(w / 4) * 4, "often tie")
     assert_recovers(model, x)
     assert_no_spikes(model)
